@@ -1,0 +1,1 @@
+"""The mathematics, in torch alone: float64, Cholesky, batched over leading dimensions."""

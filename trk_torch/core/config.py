@@ -1,0 +1,121 @@
+"""The options of a fit."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, Literal, Self
+
+_CHOICES = {
+    "trend": ("constant", "linear", "quadratic"),
+    "kernel": ("rbf", "matern52", "matern32"),
+    "noise": ("auto", "none", "estimate"),
+    "likelihood": ("reml", "ml"),
+    "objective": ("log", "additive"),
+    "optimizer": ("gradient", "pattern"),
+}
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise a ValueError unless ``value`` is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}."
+        )
+
+
+def check_number(
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, above: bool = False
+) -> float:
+    """Return ``value`` as a float if it is finite and in [low, high]; ``above`` excludes low."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()  # type: ignore[attr-defined]
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and low <= number <= high) or (above and number == low):
+        limits = f"{'above' if above else 'of at least'} {low:g}"
+        limits += f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"{name}={value!r} is not usable. Pass a finite number {limits}.")
+    return number
+
+
+def check_count(name: str, value: object, low: int) -> int:
+    """Return ``value`` as an int if it is a whole number of at least ``low``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
+        raise ValueError(f"{name}={value!r} is not usable. Pass an integer of at least {low}.")
+    return int(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """How a model is built and fitted.
+
+    Attributes:
+        trend: The polynomial mean. "quadratic" includes the cross terms.
+        kernel: The correlation function, with one theta for each input.
+        noise: "none" interpolates, "estimate" fits a nugget, and "auto" fits both and
+            interpolates unless the nugget is clearly more likely. Known variances override it.
+        likelihood: Restricted or plain maximum likelihood.
+        objective: "log" maximises ln L - P. "additive" minimises psi + P.
+        theta_bounds: The box for every theta, on standardised inputs.
+        theta_start: The one common theta to start from. None starts from several.
+        optimizer: Damped Newton steps on the analytic gradient, or DACE's pattern search.
+        max_iterations: The most steps that the gradient optimiser takes from one start.
+        tolerance: It stops when a step promises less than this gain in ln L.
+        calibrate: After tuning, scale the variance to match the held-out errors.
+        memory_budget: Bytes of working memory for batched fits. None is 1 GB on a CPU and half
+            of the free memory on a GPU. One fit is always allowed, whatever it needs.
+
+    >>> Config(kernel="matern52").trend
+    'linear'
+    """
+
+    trend: Literal["constant", "linear", "quadratic"] = "linear"
+    kernel: Literal["rbf", "matern52", "matern32"] = "rbf"
+    noise: Literal["auto", "none", "estimate"] = "auto"
+    likelihood: Literal["reml", "ml"] = "reml"
+    objective: Literal["log", "additive"] = "log"
+    theta_bounds: tuple[float, float] = (1e-8, 100.0)
+    theta_start: float | None = None
+    optimizer: Literal["gradient", "pattern"] = "gradient"
+    max_iterations: int = 100
+    tolerance: float = 1e-4
+    calibrate: bool = True
+    memory_budget: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        try:
+            low, high = self.theta_bounds
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"theta_bounds={self.theta_bounds!r} is not a pair. Pass (lower, upper)."
+            ) from None
+        low = check_number("theta_bounds[0]", low, above=True)
+        checked = {
+            "theta_bounds": (low, check_number("theta_bounds[1]", high, low, above=True)),
+            "max_iterations": check_count("max_iterations", self.max_iterations, 1),
+            "tolerance": check_number("tolerance", self.tolerance),
+        }
+        if self.theta_start is not None:
+            checked["theta_start"] = check_number("theta_start", self.theta_start, low, high)
+        if self.memory_budget is not None:
+            checked["memory_budget"] = check_number("memory_budget", self.memory_budget, above=True)
+        if not isinstance(self.calibrate, bool):
+            raise ValueError(f"calibrate={self.calibrate!r} is not usable. Pass True or False.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The configuration of Xie and Lu's experiments, with any fields changed."""
+        paper = cls(
+            noise="none",
+            likelihood="ml",
+            objective="additive",
+            theta_bounds=(0.01, 100.0),
+            theta_start=10.0,
+            optimizer="pattern",
+            calibrate=False,
+        )
+        return replace(paper, **changes)

@@ -1,0 +1,145 @@
+"""Training data as the mathematics sees it: standardised, with its trend basis.
+
+Members of a batch may use different numbers of rows and trend terms. They share one shape, and
+masks say what counts. A masked row or term has no effect on any result.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+EPSILON = torch.finfo(torch.float64).eps
+# The scale of an input that never varies: any value of it standardises to zero.
+IGNORED_SCALE = 1e100
+# A trend term is redundant if earlier terms explain all but this share of its squared length.
+# It is wide enough for fractions that sum to 1 only up to float32 or five printed digits.
+_REDUNDANT = 1e-9
+# Rows beyond the number of trend terms that theta and sigma^2 need.
+_SPARE_ROWS = 2
+
+
+class Scaling(NamedTuple):
+    """Means and sample standard deviations: ``batch x 1 x d`` for x and ``batch x 1`` for y."""
+
+    x_mean: Tensor
+    x_scale: Tensor
+    y_mean: Tensor
+    y_scale: Tensor
+
+    @classmethod
+    def of(cls, X: Tensor, y: Tensor, rows: Tensor) -> Self:
+        """Measure the unmasked ``rows`` of ``batch x n x d`` X and ``batch x n`` y."""
+        x_mean, x_scale = _moments(X, rows)
+        y_mean, y_scale = (moment.squeeze(-1) for moment in _moments(y.unsqueeze(-1), rows))
+        level = torch.where(y_mean == 0, 1.0, y_mean.abs())
+        return cls(
+            x_mean,
+            torch.where(x_scale > 0, x_scale, IGNORED_SCALE),
+            y_mean,
+            torch.where(y_scale > 0, y_scale, level),
+        )
+
+    def inputs(self, X: Tensor) -> Tensor:
+        """Standardise ``batch x k x d`` points."""
+        return (X - self.x_mean) / self.x_scale
+
+
+def _moments(columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Column means and deviations; a deviation at the level of rounding is zero."""
+    weight = rows.unsqueeze(-1)
+    count = weight.sum(-2, keepdim=True)
+    mean = (columns * weight).sum(-2, keepdim=True) / count
+    mean = mean + ((columns - mean) * weight).sum(-2, keepdim=True) / count
+    squares = ((columns - mean) * weight).square().sum(-2, keepdim=True)
+    deviation = (squares / (count - 1).clamp_min(1)).sqrt()
+    return mean, deviation * (deviation > 4 * EPSILON * mean.abs())
+
+
+def count_terms(trend: str, d: int) -> int:
+    """The number of terms in a trend over d inputs."""
+    return {"constant": 1, "linear": d + 1, "quadratic": (d + 1) * (d + 2) // 2}[trend]
+
+
+def trend_in_use(terms: Tensor, d: int) -> str:
+    """The name of the highest degree that has a term left in a ``p`` mask."""
+    return "quadratic" if terms[d + 1 :].any() else "linear" if terms[1:].any() else "constant"
+
+
+def trend_basis(x: Tensor, p: int) -> Tensor:
+    """The ``batch x n x p`` basis of the trend with p terms: 1, then x_i, then x_i x_j, i <= j."""
+    d = x.shape[-1]
+    parts = [x.new_ones(*x.shape[:-1], 1)]
+    if p > 1:
+        parts.append(x)
+    if p > d + 1:
+        first, second = torch.triu_indices(d, d, device=x.device)
+        parts.append(x[..., first] * x[..., second])
+    return torch.cat(parts, -1)
+
+
+def usable_terms(x: Tensor, rows: Tensor, trend: str) -> Tensor:
+    """Mask (``batch x p``) out redundant terms, and any degree that the rows cannot support."""
+    d, count = x.shape[-1], rows.sum(-1, keepdim=True)
+    p = count_terms(trend, d)
+    basis = trend_basis(x, p) * rows.unsqueeze(-1)
+    gram = basis.mT @ basis
+    threshold = _REDUNDANT * gram.diagonal(dim1=-2, dim2=-1).clamp_min(1)
+    factor, info = torch.linalg.cholesky_ex(gram)
+    independent = factor.diagonal(dim1=-2, dim2=-1).square() > threshold
+    if not (independent & (info == 0).unsqueeze(-1)).all():
+        for term in range(p):  # Gaussian elimination that steps over empty pivots.
+            column = gram[..., term]
+            keep = independent[..., term] = column[..., term] > threshold[..., term]
+            column = column * torch.where(keep, column[..., term].rsqrt(), 0.0).unsqueeze(-1)
+            gram = gram - column.unsqueeze(-1) * column.unsqueeze(-2)
+    terms = independent.to(x.dtype)
+    for simpler in (d + 1, 1):
+        terms[..., simpler:] *= terms.sum(-1, keepdim=True) + _SPARE_ROWS <= count
+    return terms
+
+
+class Design(NamedTuple):
+    """Standardised training data. Masked rows and terms hold zeros.
+
+    Attributes:
+        x: ``batch x n x d`` inputs.
+        y: ``batch x n`` outputs.
+        basis: ``batch x n x p`` trend basis F.
+        rows: ``batch x n`` mask of the rows in use.
+        terms: ``batch x p`` mask of the trend terms in use.
+        noise: ``batch x n`` known noise variances, or None.
+    """
+
+    x: Tensor
+    y: Tensor
+    basis: Tensor
+    rows: Tensor
+    terms: Tensor
+    noise: Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        X: Tensor,
+        y: Tensor,
+        y_var: Tensor | None,
+        rows: Tensor,
+        scaling: Scaling,
+        trend: str | Tensor,
+    ) -> Self:
+        """Standardise raw data. ``trend`` is a trend's name, or a mask of terms to keep using."""
+        x = scaling.inputs(X) * rows.unsqueeze(-1)
+        terms = usable_terms(x.detach(), rows, trend) if isinstance(trend, str) else trend
+        basis = trend_basis(x, terms.shape[-1]) * rows.unsqueeze(-1) * terms.unsqueeze(-2)
+        noise = None if y_var is None else y_var / scaling.y_scale.square() * rows
+        return cls(x, (y - scaling.y_mean) / scaling.y_scale * rows, basis, rows, terms, noise)
+
+    def take(self, index: Tensor) -> Self:
+        """Select members along the first dimension."""
+        return self._make(None if part is None else part.index_select(0, index) for part in self)
+
+    @property
+    def nugget_floor(self) -> Tensor:
+        """(10 + n) eps, the least that is added to the correlation's diagonal: ``batch``."""
+        return (10 + self.rows.sum(-1)) * EPSILON

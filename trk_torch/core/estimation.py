@@ -1,0 +1,202 @@
+"""Estimating theta and the nugget for every pair of a design and a penalty (Algorithm 1).
+
+The gradient optimiser works in three stages:
+
+1. Scan a few common thetas, with and without a nugget.
+2. Maximise the unpenalised likelihood from several starts.
+3. For each penalty, descend from the best point, by its own objective, of stages 1 and 2.
+
+The first two know nothing of the penalty, so all the candidates of a fold share them, and a
+member's result is what it would be if it were fitted alone.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.likelihood import NO_NUGGET, Derivatives
+from trk_torch.core.newton import Minimum, minimize
+from trk_torch.core.objective import penalize, penalize_derivatives, psi
+from trk_torch.core.pattern import pattern_search
+from trk_torch.core.penalties import penalty_value
+from trk_torch.core.surface import Surface
+
+# The range of g: the nugget, or 1 / sigma^2 when the noise is known.
+NUGGET_BOUNDS = (1e-16, 10.0)
+PRECISION_BOUNDS = (1e-16, 1e8)
+# The scan's values of d theta, and of g.
+_SCAN = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.8, 3.0, 12.0, 50.0)
+_SCAN_NUGGETS = (1e-4, 0.1)
+_SCAN_PRECISIONS = (1e-4, 1e-2, 1.0)
+# The d theta of a second start, which is worth its cost only on few rows.
+USUAL_START = 0.3
+_FEW_ROWS = 400
+
+OnFinished = Callable[[int], object] | None
+
+
+class Estimator(Surface):
+    """Fits ``F`` designs under any number of penalties."""
+
+    def fit(self, weights: Tensor, on_finished: OnFinished = None) -> Minimum:
+        """Fit every design under each of ``C`` penalties.
+
+        Args:
+            weights: ``C x (3 + d)`` penalty weights, or ``F x C x (3 + d)``.
+            on_finished: Told how many of the members have just finished.
+
+        Returns:
+            ``F * C`` members, design by design. Points are (ln theta, ln g). Values are the
+            objective on the scale of -ln L, except that the pattern search reports psi + P.
+        """
+        weights = weights.expand(len(self.counts), -1, -1)
+        owner = self.owners(weights.shape[1])
+        if self.config.optimizer == "pattern":
+            result = self._pattern(owner, weights.flatten(0, 1))
+            if on_finished is not None:
+                on_finished(len(owner))
+            return result
+        start = self.best_start(weights).flatten(0, 1)
+        return self._descend(owner, start, weights.flatten(0, 1), on_finished)
+
+    def refine(self, weights: Tensor, previous: Tensor) -> Minimum:
+        """Fit one design under ``1 x (3 + d)`` weights, starting from ``d + 1`` parameters.
+
+        The start is also tried in the other noise mode, in case new rows call for it.
+        """
+        if self.config.optimizer == "pattern":
+            return self._pattern(self.owners(1), weights, previous[None].exp())
+        groups = self._noise_levels()
+        start = previous.repeat(len(groups), 1)
+        for row, levels in zip(start, groups, strict=True):
+            same_mode = (row[-1] < NO_NUGGET + 1) == (levels[0] == NO_NUGGET)
+            row[-1] = torch.where(same_mode & (levels[0] > NO_NUGGET), row[-1], levels[0])
+        found = self._descend(self.owners(len(start)), start, weights.expand(len(start), -1))
+        best = (found.value + self._assess(found.point[None])[1][0]).argmin(0, keepdim=True)
+        return Minimum(*(part[best] for part in found))
+
+    def best_start(self, weights: Tensor) -> Tensor:
+        """The ``F x C x (d + 1)`` best points of stages 1 and 2 for ``F x C x (3 + d)`` weights."""
+        points, values, handicaps = (part.unsqueeze(1) for part in self._pool)
+        penalty = penalty_value(weights.unsqueeze(2), points[..., :-1])
+        scores = penalize(values, penalty, self.counts[:, None, None], self.config.objective)
+        best = (scores + handicaps).argmin(-1, keepdim=True)
+        return points.squeeze(1).take_along_dim(best, 1)
+
+    @cached_property
+    def _pool(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Stages 1 and 2: ``F x K x (d + 1)`` points, with their ``_assess`` results."""
+        size, n, d = self.design.x.shape
+        groups, only = self._noise_levels(), self.config.theta_start
+        thetas = [only] if only else [scaled / d for scaled in _SCAN]
+        scan = torch.cat([self._common(thetas, levels) for levels in groups], 1)
+        scanned = (scan, *self._assess(scan))
+        if only:
+            return scanned
+        widths = [len(thetas) * len(levels) for levels in groups]
+        starts = [
+            points.take_along_dim(values.argmin(-1)[:, None, None], 1)
+            for points, values in zip(
+                scan.split(widths, 1), scanned[1].split(widths, 1), strict=True
+            )
+        ]
+        if n <= _FEW_ROWS:
+            starts += [self._common([USUAL_START / d], levels[-1:]) for levels in groups]
+        found = self._descend(self.owners(len(starts)), torch.cat(starts, 1).flatten(0, 1), None)
+        ends = found.point.view(size, -1, d + 1)
+        points, values, handicaps = (
+            torch.cat(pair, 1) for pair in zip(scanned, (ends, *self._assess(ends)), strict=True)
+        )
+        return points, values, handicaps
+
+    def _assess(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """-ln L at ``F x K x (d + 1)`` points, and what having a nugget costs each of them.
+
+        Under noise="auto" the cost is -ln v, where v is the noise's share of the output's
+        variance: the Occam factor of a uniform prior on v. Plain noise wins easily, while a tiny
+        nugget, which is more often a misfit to a deterministic function, needs strong evidence.
+        """
+        owner = self.owners(points.shape[1])
+        results = self.each(self.value, owner, points.flatten(0, 1))
+        values, sigma2 = (part.view(points.shape[:2]) for part in results)
+        if len(self._noise_levels()) == 1:
+            return values, torch.zeros_like(values)
+        cost = (-points[..., -1] - sigma2.log()).clamp_min(0).nan_to_num(0, 0)
+        return values, cost * (points[..., -1] > NO_NUGGET)
+
+    def _noise_levels(self) -> list[tuple[float, ...]]:
+        """The values of ln g to scan, in groups that each get their own starts."""
+        if self.design.noise is not None:
+            return [tuple(map(math.log, _SCAN_PRECISIONS))]
+        exact, noisy = (NO_NUGGET,), tuple(map(math.log, _SCAN_NUGGETS))
+        groups: dict[str, list[tuple[float, ...]]] = {"none": [exact], "estimate": [noisy]}
+        return groups.get(self.config.noise, [exact, noisy])
+
+    def _common(self, thetas: list[float], levels: tuple[float, ...]) -> Tensor:
+        """For each design, every pair of a common theta and a level of ln g."""
+        size, _, d = self.design.x.shape
+        low, high = self.config.theta_bounds
+        logs = [math.log(min(max(theta, low), high)) for theta in thetas]
+        points = [[log] * d + [level] for log in logs for level in levels]
+        return self.design.x.new_tensor(points).expand(size, -1, -1)
+
+    def _bounds(self) -> Tensor:
+        """The ``2 x (d + 1)`` lower and upper bounds of (theta, g)."""
+        x = self.design.x
+        noise = NUGGET_BOUNDS if self.design.noise is None else PRECISION_BOUNDS
+        return x.new_tensor([self.config.theta_bounds] * x.shape[-1] + [noise]).T
+
+    def _descend(
+        self, owner: Tensor, start: Tensor, weights: Tensor | None, on_finished: OnFinished = None
+    ) -> Minimum:
+        """Newton descent of each member. One that starts without a nugget stays without."""
+        config, counts = self.config, self.counts[owner]
+        lower, upper = torch.where(start == NO_NUGGET, NO_NUGGET, self._bounds().log()[:, None])
+        start = start.clamp(lower, upper)
+
+        def evaluate(members: Tensor, points: Tensor, share: bool = False) -> Derivatives:
+            run = self.shared if share else self.each
+            likelihood = Derivatives(*run(self.derivatives, owner[members], points))
+            if weights is None:
+                return likelihood
+            return penalize_derivatives(
+                likelihood, points, weights[members], counts[members], config.objective
+            )
+
+        return minimize(
+            evaluate,
+            start,
+            lower,
+            upper,
+            tolerance=config.tolerance,
+            max_iterations=config.max_iterations,
+            first=evaluate(torch.arange(len(owner), device=owner.device), start, share=True),
+            on_finished=on_finished,
+        )
+
+    def _pattern(self, owner: Tensor, weights: Tensor, start: Tensor | None = None) -> Minimum:
+        """The pattern search over theta, and over g too where there is noise."""
+        d, config = self.design.x.shape[-1], self.config
+        level = self._noise_levels()[-1][0]
+        free = d if level == NO_NUGGET else d + 1
+        lower, upper = self._bounds()[:, :free]
+
+        def parameters(points: Tensor) -> Tensor:
+            return torch.nn.functional.pad(points.log(), (0, d + 1 - free), value=NO_NUGGET)
+
+        def evaluate(members: Tensor, points: Tensor) -> Tensor:
+            logs, owners = parameters(points), owner[members]
+            value, _ = self.shared(self.value, owners, logs)
+            penalty = penalty_value(weights[members], logs[:, :d])
+            return penalty + (
+                value if config.objective == "log" else psi(value, self.counts[owners])
+            )
+
+        if start is None:
+            first = [config.theta_start or USUAL_START / d] * d + [math.exp(level)]
+            start = weights.new_tensor(first).expand(len(owner), -1)
+        found = pattern_search(evaluate, start[:, :free].clamp(lower, upper), lower, upper)
+        return found._replace(point=parameters(found.point))

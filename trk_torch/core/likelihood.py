@@ -1,0 +1,172 @@
+"""The profile likelihood and its derivatives.
+
+The parameters of a member are ``u = (ln theta_1, ..., ln theta_d, ln g)``. The data's
+covariance is sigma^2 R, where R is the correlation matrix with ``floor + g w_i`` added to its
+diagonal, and beta is always profiled out.
+
+- Unknown noise: w_i = 1, so g is the nugget, and sigma^2 is profiled out too.
+- No noise: the same, with ln g held at ``NO_NUGGET``.
+- Known noise: w_i is the variance of point i, and g = 1 / sigma^2.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from trk_torch.core import kernels
+from trk_torch.core.config import Config
+from trk_torch.core.design import EPSILON, Design
+from trk_torch.core.linalg import diagonal, invert_lower, upper_factor
+
+# A ln g whose nugget is lost in rounding.
+NO_NUGGET = -60.0
+# The least length of the whitened residual. It keeps sigma^2 positive when the trend is exact.
+LEAST_RESIDUAL = 1e-13
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Factor(NamedTuple):
+    """R and its factorisations, for ``batch`` members.
+
+    Attributes:
+        distance: ``batch x n x n`` scaled distances.
+        matrix: ``batch x n x n`` R.
+        cholesky_factor: ``batch x n x n`` lower triangle L, with L L' = R.
+        whitened: ``batch x n x (p + 1)`` L^-1 [F, y].
+        triangle: ``batch x (p + 1) x (p + 1)`` upper QR factor of ``whitened``. Its last
+            diagonal entry is the length of the whitened GLS residual.
+        failed: ``batch``; true where R is not numerically positive definite.
+    """
+
+    distance: Tensor
+    matrix: Tensor
+    cholesky_factor: Tensor
+    whitened: Tensor
+    triangle: Tensor
+    failed: Tensor
+
+
+class Derivatives(NamedTuple):
+    """A function of q parameters to minimise, at one point for each member.
+
+    Attributes:
+        value: ``batch``; infinite where it could not be computed.
+        gradient: ``batch x q``.
+        curvature: ``batch x q x q`` positive semi-definite estimate of the Hessian.
+        rounding: ``batch`` estimate of the rounding error in ``value``.
+    """
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Tensor
+    rounding: Tensor
+
+
+def added_diagonal(design: Design, parameters: Tensor) -> Tensor:
+    """g w: ``batch x n``."""
+    return parameters[..., -1:].exp() * (design.rows if design.noise is None else design.noise)
+
+
+def factorize(design: Design, parameters: Tensor, kernel: str, floor: Tensor) -> Factor:
+    """Build and factorise R at ``batch x (d + 1)`` parameters and a ``batch`` nugget floor."""
+    points = design.x * (0.5 * parameters[..., None, :-1]).exp()
+    distance = kernels.distance(points, points)
+    rows = design.rows
+    # A masked row becomes a row of the identity.
+    matrix = (kernels.correlation(kernel, distance) * rows.unsqueeze(-1)).mul_(rows.unsqueeze(-2))
+    diagonal(matrix).add_(
+        added_diagonal(design, parameters) + torch.where(rows > 0, floor.unsqueeze(-1), 1.0)
+    )
+    cholesky_factor, info = torch.linalg.cholesky_ex(matrix)
+    columns = torch.cat([design.basis, design.y.unsqueeze(-1)], -1)
+    whitened = torch.linalg.solve_triangular(cholesky_factor, columns, upper=False)
+    # One extra row for each column gives masked terms a unit pivot and the residual its floor.
+    pivots = torch.nn.functional.pad(1 - design.terms, (0, 1), value=LEAST_RESIDUAL)
+    anchor = torch.diag_embed(pivots).expand(*whitened.shape[:-2], -1, -1)
+    triangle = upper_factor(torch.cat([whitened, anchor], -2))
+    return Factor(distance, matrix, cholesky_factor, whitened, triangle, info != 0)
+
+
+def degrees_of_freedom(design: Design, config: Config) -> Tensor:
+    """n for ML and n - p for REML: ``batch``."""
+    count = design.rows.sum(-1)
+    return (count - design.terms.sum(-1)).clamp_min(1) if config.likelihood == "reml" else count
+
+
+def process_variance(design: Design, parameters: Tensor, factor: Factor, config: Config) -> Tensor:
+    """sigma^2 in standardised units: ``batch``."""
+    if design.noise is not None:
+        return torch.exp(-parameters[..., -1])
+    return factor.triangle[..., -1, -1].square() / degrees_of_freedom(design, config)
+
+
+def negative_log_likelihood(
+    design: Design, parameters: Tensor, factor: Factor, config: Config
+) -> Tensor:
+    """-ln L of the standardised outputs: ``batch``, infinite where the factorisation failed."""
+    sigma2 = process_variance(design, parameters, factor, config)
+    pivots = diagonal(factor.triangle)
+    misfit = pivots[..., -1].square() / sigma2
+    value = 0.5 * (degrees_of_freedom(design, config) * (sigma2.log() + LOG_TWO_PI) + misfit)
+    value = value + diagonal(factor.cholesky_factor).log().sum(-1)
+    if config.likelihood == "reml":
+        value = value + pivots[..., :-1].abs().log().sum(-1)
+    return torch.where(factor.failed, math.inf, value.nan_to_num(math.inf, math.inf, math.inf))
+
+
+def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -> Derivatives:
+    """-ln L with its analytic gradient and average information, for one batch dimension.
+
+    Let a = R^-1 r / sigma, and let S be R^-1 with the trend projected out. The gradient is
+    sum(W * dR) / 2, with W = S - a a' for REML and R^-1 - a a' for ML. The average information
+    (dR_k a)' S (dR_l a) / 2 stands in for the Hessian. Sums over (x_ik - x_jk)^2 are expanded
+    into matrix products, so no n x n x d tensor is formed.
+    """
+    factor = factorize(design, parameters, config.kernel, design.nugget_floor)
+    value = negative_log_likelihood(design, parameters, factor, config)
+    sigma2 = process_variance(design, parameters, factor, config)
+    standard_length = factor.triangle[:, -1:, -1] * sigma2.rsqrt().unsqueeze(-1)
+
+    inverse_factor = invert_lower(factor.cholesky_factor)
+    orthonormal = factor.whitened @ invert_lower(factor.triangle.mT).mT
+    directions = inverse_factor.mT @ orthonormal
+    a = directions[..., -1].mul_(standard_length).unsqueeze(-1)
+    removed = directions if config.likelihood == "reml" else a
+    weights = (inverse_factor.mT @ inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
+    weights_diagonal = diagonal(weights) * design.rows
+
+    if config.kernel == "rbf":
+        decay = factor.matrix
+    else:
+        decay = kernels.matern_decay(config.kernel, factor.distance)
+        decay.mul_(design.rows.unsqueeze(-1)).mul_(design.rows.unsqueeze(-2))
+    diagonal(decay).zero_()
+    x, d = design.x, design.x.shape[-1]
+    squares = x * x
+    theta, added = parameters[:, :-1].exp(), added_diagonal(design, parameters)
+    weights.mul_(decay)
+    theta_gradient = theta * (x * (weights @ x - x * weights.sum(-1, keepdim=True))).sum(-2)
+    nugget_gradient = 0.5 * (weights_diagonal * added).sum(-1, keepdim=True)
+
+    sums = decay @ (torch.cat([x, squares, design.rows.unsqueeze(-1)], -1) * a)
+    theta_slopes = (2 * x * sums[..., :d] - sums[..., d:-1]).addcmul_(
+        squares, sums[..., -1:], value=-1
+    )
+    slopes = inverse_factor @ torch.cat(
+        [theta_slopes * theta.unsqueeze(-2), added.unsqueeze(-1) * a], -1
+    )
+    if design.noise is not None:
+        # Here g also sets sigma^2, whose direction is therefore not profiled out.
+        freedom = degrees_of_freedom(design, config).unsqueeze(-1)
+        nugget_gradient += 0.5 * (standard_length.square() - freedom)
+        slopes[..., -1] -= orthonormal[..., -1] * standard_length
+        orthonormal = orthonormal[..., :-1]
+    slopes.baddbmm_(orthonormal, orthonormal.mT @ slopes, alpha=-1)
+    return Derivatives(
+        value,
+        torch.cat([theta_gradient, nugget_gradient], -1),
+        0.5 * (slopes.mT @ slopes),
+        EPSILON * weights_diagonal.norm(dim=-1),
+    )

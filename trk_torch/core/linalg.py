@@ -1,0 +1,51 @@
+"""Triangular operations arranged for batches of small matrices."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Below this size one triangular solve beats a further split into matrix products.
+_LEAF = 32
+
+
+def solve_triangular(triangle: Tensor, right: Tensor, *, upper: bool = False) -> Tensor:
+    """Solve against ``batch x n x k``, without copying ``triangle`` where it broadcasts."""
+    if triangle.shape[:-2] == right.shape[:-2]:
+        return torch.linalg.solve_triangular(triangle, right, upper=upper)
+    batch = torch.broadcast_shapes(triangle.shape[:-2], right.shape[:-2])
+    own = (1,) * (len(batch) + 2 - triangle.dim()) + triangle.shape[:-2]
+    shared = [axis for axis, size in enumerate(own) if size == 1]
+    kept = [size for size in own if size != 1]
+    # The axes that share one triangle become extra columns.
+    tail = list(range(-len(shared), 0))
+    columns = right.expand(*batch, *right.shape[-2:]).movedim(shared, tail)
+    n, width = triangle.shape[-1], math.prod(columns.shape[len(kept) + 1 :])
+    solved = torch.linalg.solve_triangular(
+        triangle.reshape(*kept, n, n), columns.reshape(*kept, n, width), upper=upper
+    )
+    return solved.reshape(columns.shape).movedim(tail, shared)
+
+
+def invert_lower(lower: Tensor) -> Tensor:
+    """The inverse of ``batch x n x n`` lower triangles, by halves."""
+    n = lower.shape[-1]
+    if n <= _LEAF:
+        identity = torch.eye(n, dtype=lower.dtype, device=lower.device)
+        return torch.linalg.solve_triangular(lower, identity.expand_as(lower), upper=False)
+    half = n // 2
+    inverse = torch.zeros_like(lower)
+    inverse[..., :half, :half] = top = invert_lower(lower[..., :half, :half])
+    inverse[..., half:, half:] = bottom = invert_lower(lower[..., half:, half:])
+    inverse[..., half:, :half] = (bottom @ (lower[..., half:, :half] @ top)).neg_()
+    return inverse
+
+
+def upper_factor(matrix: Tensor) -> Tensor:
+    """The R of a QR factorisation. Q, which CUDA forms one at a time, is left to autograd."""
+    return torch.linalg.qr(matrix, mode="reduced" if matrix.requires_grad else "r").R
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """A view of the diagonals of a batch of matrices."""
+    return matrix.diagonal(dim1=-2, dim2=-1)

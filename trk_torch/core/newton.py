@@ -1,0 +1,158 @@
+"""A batch of independent, bounded minimisations by damped Newton steps."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.likelihood import Derivatives
+from trk_torch.core.linalg import diagonal
+
+_FIRST_RADIUS = 2.0
+_WIDEST_RADIUS = 4.0
+_SECANT_REACH = 1.0
+
+
+class Status(IntEnum):
+    """Why a member stopped."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    FAILED = 2
+
+
+class Minimum(NamedTuple):
+    """Where each member of a batch ended.
+
+    Attributes:
+        point: ``batch x q`` best point found.
+        value: ``batch`` objective there; infinite if no point could be evaluated.
+        status: ``batch`` values of ``Status``.
+        history: ``batch x steps`` best objective so far, NaN once the member has stopped.
+    """
+
+    point: Tensor
+    value: Tensor
+    status: Tensor
+    history: Tensor
+
+
+def minimize(
+    evaluate: Callable[[Tensor, Tensor], Derivatives],
+    start: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    first: Derivatives | None = None,
+    on_finished: Callable[[int], object] | None = None,
+) -> Minimum:
+    """Minimise each member within its box.
+
+    An iteration evaluates one trial point for every unfinished member, and waits for the device
+    once, to learn which those are. A member keeps a trial that is lower, and otherwise shortens
+    its step. It stops when a step promises less than ``tolerance`` plus its rounding error.
+
+    Args:
+        evaluate: Takes the indices of some members and their ``members x q`` points.
+        start: ``batch x q`` starting points.
+        lower: ``batch x q`` lower bounds.
+        upper: ``batch x q`` upper bounds. Equal bounds hold a parameter fixed.
+        tolerance: The smallest gain worth a step.
+        max_iterations: The most trials for one member.
+        first: The evaluation at ``start``, if the caller has it.
+        on_finished: Told how many members stop in each iteration.
+    """
+    members = torch.arange(len(start), device=start.device)
+    point = start
+    value, gradient, curvature, rounding = first or evaluate(members, point)
+    radius = torch.full_like(value, _FIRST_RADIUS)
+    best_point, best_value = point.clone(), value.clone()
+    status = torch.where(value.isfinite(), Status.CONVERGED, Status.FAILED)
+    history = [value]
+
+    for iteration in range(max_iterations + 1):
+        step = _step(point, gradient, curvature, lower, upper, radius)
+        promised = -(step * (gradient + 0.5 * _times(curvature, step))).sum(-1)
+        going = ((promised > tolerance + rounding) & value.isfinite()).nonzero().squeeze(-1)
+        if len(going) < len(members):
+            if on_finished is not None:
+                on_finished(len(members) - len(going))
+            state = (members, point, value, gradient, curvature, rounding, radius, lower, upper)
+            members, point, value, gradient, curvature, rounding, radius, lower, upper = (
+                part.index_select(0, going) for part in state
+            )
+            step, promised = step[going], promised[going]
+        if len(members) == 0 or iteration == max_iterations:
+            break
+
+        trial_point = (point + step).clamp(lower, upper)
+        step = trial_point - point
+        trial = evaluate(members, trial_point)
+        gain = value - trial.value
+        accept = gain > 0
+        length = step.abs().amax(-1)
+        radius = torch.where(
+            gain > 0.1 * promised,
+            torch.where(gain > 0.5 * promised, 2 * radius, radius).clamp_max(_WIDEST_RADIUS),
+            0.5 * length,
+        )
+        # Over a long step the gradient's change says little about the curvature at its end.
+        corrected = torch.where(
+            (length < _SECANT_REACH)[:, None, None],
+            _secant(trial.curvature, step, trial.gradient - gradient),
+            trial.curvature,
+        )
+        value = torch.where(accept, trial.value, value)
+        rounding = torch.where(accept, trial.rounding, rounding)
+        point = torch.where(accept[:, None], trial_point, point)
+        gradient = torch.where(accept[:, None], trial.gradient, gradient)
+        curvature = torch.where(accept[:, None, None], corrected, curvature)
+        best_point.index_copy_(0, members, point)
+        best_value.index_copy_(0, members, value)
+        history.append(torch.full_like(best_value, torch.nan).index_copy_(0, members, value))
+
+    status.index_fill_(0, members, Status.ITERATION_LIMIT)
+    if on_finished is not None:
+        on_finished(len(members))
+    return Minimum(best_point, best_value, status, torch.stack(history, -1))
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def _step(
+    point: Tensor, gradient: Tensor, curvature: Tensor, lower: Tensor, upper: Tensor, radius: Tensor
+) -> Tensor:
+    """A Newton step in the parameters that are not pressed against a bound.
+
+    The damping is proportional to the gradient over the radius. It limits steps along flat
+    directions, and vanishes at a minimum.
+    """
+    room = torch.where(gradient > 0, point - lower, upper - point)
+    free = (room > 0).to(point.dtype)
+    matrix = curvature * (free.unsqueeze(-1) * free.unsqueeze(-2))
+    gradient, radius = gradient * free, radius.unsqueeze(-1)
+    slope = gradient.abs()
+    diagonal(matrix).add_(slope.add(slope.amax(-1, keepdim=True), alpha=0.05) / radius + 1e-9)
+    factor = torch.linalg.cholesky_ex(matrix).L
+    half = torch.linalg.solve_triangular(factor, -gradient.unsqueeze(-1), upper=False)
+    step = torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
+    return step * (radius / step.abs().amax(-1, keepdim=True)).clamp_max(1)
+
+
+def _secant(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """Make ``curvature`` agree with the gradient's ``change`` over the step (damped BFGS)."""
+    expected = _times(curvature, step)
+    modelled = (step * expected).sum(-1, keepdim=True) + 1e-12
+    seen = (step * change).sum(-1, keepdim=True)
+    trust = torch.where(seen > 0.2 * modelled, 1.0, 0.8 * modelled / (modelled - seen))
+    change = torch.lerp(expected, change, trust) * seen.maximum(0.2 * modelled).rsqrt()
+    expected = expected * modelled.rsqrt()
+    return curvature.addcmul(change.unsqueeze(-1), change.unsqueeze(-2)).addcmul_(
+        expected.unsqueeze(-1), expected.unsqueeze(-2), value=-1
+    )

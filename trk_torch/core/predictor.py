@@ -1,0 +1,150 @@
+"""Universal-Kriging prediction, in standardised units.
+
+With k the correlations between a point and the data, f its trend basis, r = y - F beta and
+u = F'R^-1 k - f:
+
+    mean = f'beta + k'R^-1 r
+    covariance / sigma^2 = k(x, x') - k'R^-1 k' + u'(F'R^-1 F)^-1 u'
+
+The nugget's floor is counted in every variance. Nothing smaller can be resolved in float64, and
+it keeps joint covariances positive definite.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from trk_torch.core import kernels
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design, trend_basis
+from trk_torch.core.likelihood import Factor, factorize, process_variance
+from trk_torch.core.linalg import invert_lower, solve_triangular
+
+_FLOOR_STEPS = 14
+
+
+def factorize_raising_floor(
+    design: Design, parameters: Tensor, kernel: str
+) -> tuple[Factor, Tensor]:
+    """Factorise, raising a member's nugget floor tenfold until it works. Return the floors too."""
+    floor = design.nugget_floor
+    for _ in range(_FLOOR_STEPS):
+        factor = factorize(design, parameters, kernel, floor)
+        if not factor.failed.any():
+            return factor, floor
+        floor = torch.where(factor.failed, 10 * floor, floor)
+    raise ValueError(
+        "The correlation matrix cannot be factorised with any nugget, so a parameter or an input "
+        "is NaN. If this is a training loop, lower its learning rate."
+    )
+
+
+class Predictor(NamedTuple):
+    """The solved Kriging system of ``batch`` members.
+
+    Attributes:
+        design: The data.
+        kernel: The correlation function's name.
+        root_theta: ``batch x 1 x d`` square roots of theta.
+        floor: ``batch`` nugget floor that was used.
+        cholesky_factor: ``batch x n x n`` L.
+        trend_factor: ``batch x p x p`` lower triangle G, with G G' = F'R^-1 F.
+        orthonormal_trend: ``batch x p x n`` G^-1 F' L^-T.
+        sigma2: ``batch`` process variance.
+        beta: ``batch x p`` trend coefficients.
+        weights: ``batch x n`` R^-1 r.
+    """
+
+    design: Design
+    kernel: str
+    root_theta: Tensor
+    floor: Tensor
+    cholesky_factor: Tensor
+    trend_factor: Tensor
+    orthonormal_trend: Tensor
+    sigma2: Tensor
+    beta: Tensor
+    weights: Tensor
+
+    @classmethod
+    def solve(cls, design: Design, parameters: Tensor, config: Config) -> Self:
+        """Solve the system at ``batch x (d + 1)`` parameters."""
+        factor, floor = factorize_raising_floor(design, parameters, config.kernel)
+        trend_factor = factor.triangle[..., :-1, :-1].mT
+        # One point says nothing about the spread, so it is taken to be the output's own scale.
+        sigma2 = process_variance(design, parameters, factor, config)
+        sigma2 = torch.where((design.rows.sum(-1) > 1) | (design.noise is not None), sigma2, 1.0)
+        beta = solve_triangular(trend_factor.mT, factor.triangle[..., :-1, -1:], upper=True)
+        residual = factor.whitened[..., -1:] - factor.whitened[..., :-1] @ beta
+        return cls(
+            design,
+            config.kernel,
+            (0.5 * parameters[..., None, :-1]).exp(),
+            floor,
+            factor.cholesky_factor,
+            trend_factor,
+            solve_triangular(trend_factor, factor.whitened[..., :-1].mT),
+            sigma2,
+            beta.squeeze(-1),
+            solve_triangular(factor.cholesky_factor.mT, residual, upper=True).squeeze(-1),
+        )
+
+    def with_outputs(self, y: Tensor, beta: Tensor | None = None) -> Self:
+        """Solve for other outputs (``samples x batch x n``), keeping the factors and sigma^2.
+
+        Beta is estimated again unless it is given.
+        """
+        whitened = solve_triangular(self.cholesky_factor, y.unsqueeze(-1)).squeeze(-1)
+        if beta is None:
+            along = torch.einsum("...pn,...n->...p", self.orthonormal_trend, whitened)
+            beta = solve_triangular(self.trend_factor.mT, along.unsqueeze(-1), upper=True)[..., 0]
+        else:
+            along = torch.einsum("...pq,...p->...q", self.trend_factor, beta)
+        residual = whitened - torch.einsum("...pn,...p->...n", self.orthonormal_trend, along)
+        weights = solve_triangular(self.cholesky_factor.mT, residual.unsqueeze(-1), upper=True)
+        return self._replace(design=self.design._replace(y=y), beta=beta, weights=weights[..., 0])
+
+    def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """k (``batch x q x n``) and f (``batch x q x p``) at ``batch x q x d`` points."""
+        design = self.design
+        distance = kernels.distance(x * self.root_theta, design.x * self.root_theta)
+        return (
+            kernels.correlation(self.kernel, distance) * design.rows.unsqueeze(-2),
+            trend_basis(x, design.terms.shape[-1]) * design.terms.unsqueeze(-2),
+        )
+
+    def mean(self, k: Tensor, f: Tensor) -> Tensor:
+        """The ``batch x q`` mean at the points with these features."""
+        product = "...qn,...n->...q"
+        return torch.einsum(product, k, self.weights) + torch.einsum(product, f, self.beta)
+
+    def covariance_roots(self, k: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
+        """V (``batch x n x q``) and U (``batch x p x q``) of the covariance's -V'V + U'U."""
+        explained = solve_triangular(self.cholesky_factor, k.mT)
+        along = torch.einsum("...pn,...nq->...pq", self.orthonormal_trend, explained)
+        return explained, along - solve_triangular(self.trend_factor, f.mT)
+
+    def mean_and_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance over sigma^2, each ``batch x q``."""
+        features = self.features(x)
+        variance = relative_variance(*self.covariance_roots(*features), self.floor.unsqueeze(-1))
+        return self.mean(*features), variance
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each row's residual when it is left out, and that residual's variance over sigma^2.
+
+        Beta is estimated again without the row, and theta is not (Dubrule's identity). Both are
+        ``batch x n``, and NaN in a masked row or one that the trend cannot do without.
+        """
+        inverse = invert_lower(self.cholesky_factor)
+        trend = self.orthonormal_trend
+        precision = (inverse - trend.mT @ (trend @ inverse)).square().sum(-2)
+        defined = (self.design.rows > 0) & (precision > 1e-16 * inverse.square().sum(-2))
+        variance = torch.where(defined, 1 / precision, torch.nan)
+        return self.weights * variance, variance
+
+
+def relative_variance(explained: Tensor, trend: Tensor, floor: Tensor) -> Tensor:
+    """The ``batch x q`` variance over sigma^2, from ``Predictor.covariance_roots``."""
+    return (1 - explained.square().sum(-2) + trend.square().sum(-2)).clamp_min(0) + floor

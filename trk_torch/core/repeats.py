@@ -1,0 +1,43 @@
+"""Finding rows that repeat one another."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.design import Scaling
+
+# In standard deviations. Closer inputs have a correlation of 1 to within rounding.
+_SAME_INPUT = 1e-7
+_SAME_OUTPUT = 1e-5
+
+
+class Repeats(NamedTuple):
+    """How each of ``batch x n`` rows relates to the rows before it.
+
+    Attributes:
+        site: The first row with the same inputs, which may be the row itself.
+        copy: True if an earlier row has the same inputs and output. It adds nothing.
+        conflict: True if an earlier row has the same inputs and another output.
+
+    Rows with a known, positive noise variance are separate measurements: neither copies nor
+    conflicts.
+    """
+
+    site: Tensor
+    copy: Tensor
+    conflict: Tensor
+
+
+def find_repeats(X: Tensor, y: Tensor, y_var: Tensor | None) -> Repeats:
+    """Compare the rows of ``batch x n x d`` X and ``batch x n`` y."""
+    scaling = Scaling.of(X, y, torch.ones_like(y))
+    x = scaling.inputs(X)
+    together = torch.cdist(x, x, p=float("inf")) <= _SAME_INPUT
+    site = together.to(torch.uint8).argmax(-1)
+    earlier = together.tril(-1)
+    if y_var is not None:
+        earlier &= (y_var == 0).unsqueeze(-1) & (y_var == 0).unsqueeze(-2)
+    agree = (y.unsqueeze(-1) - y.unsqueeze(-2)).abs_() <= _SAME_OUTPUT * scaling.y_scale[..., None]
+    copy = (earlier & agree).any(-1)
+    return Repeats(site, copy, earlier.any(-1) & ~copy)

@@ -1,0 +1,70 @@
+"""The likelihoods of a few data sets, evaluated for many members at once."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design
+from trk_torch.core.likelihood import (
+    Derivatives,
+    factorize,
+    likelihood_derivatives,
+    negative_log_likelihood,
+    process_variance,
+)
+from trk_torch.core.memory import Chunks, member_bytes
+
+
+class Surface:
+    """A batch of designs. A member is the index of its design (its owner) and its parameters.
+
+    The likelihood does not depend on the penalty, so the candidates of one fold often stand on
+    the same point. ``shared`` evaluates each such point once.
+    """
+
+    def __init__(self, design: Design, config: Config) -> None:
+        self.design, self.config = design, config
+        self.counts = design.rows.sum(-1)
+        _, n, d = design.x.shape
+        self.chunks = Chunks(member_bytes(n, d, design.terms.shape[-1]), config, design.x.device)
+
+    def owners(self, members_each: int) -> Tensor:
+        """The owner of each member, when every design has the same number of them."""
+        designs = torch.arange(len(self.counts), device=self.counts.device)
+        return designs.unsqueeze(-1).expand(-1, members_each).flatten()
+
+    def each(
+        self, function: Callable[..., Sequence[Tensor]], owner: Tensor, parameters: Tensor
+    ) -> list[Tensor]:
+        """``function(owner, parameters)`` for every member, in chunks."""
+        return self.chunks.map(function, owner, parameters)
+
+    def shared(
+        self, function: Callable[..., Sequence[Tensor]], owner: Tensor, parameters: Tensor
+    ) -> list[Tensor]:
+        """Like ``each``, but identical members are evaluated once."""
+        keys = torch.cat([parameters, owner.unsqueeze(-1)], -1)
+        # Sorting by a generic projection brings equal rows together; the test itself is exact.
+        direction = torch.arange(1, keys.shape[-1] + 1, dtype=keys.dtype, device=keys.device).sin()
+        order = (keys * direction).sum(-1).argsort()
+        keys = keys[order]
+        new = torch.nn.functional.pad((keys[1:] != keys[:-1]).any(-1), (1, 0), value=True)
+        distinct = order[new.nonzero().squeeze(-1)]
+        source = torch.empty_like(order).index_copy_(0, order, new.cumsum(0) - 1)
+        results = self.each(function, owner[distinct], parameters[distinct])
+        return [result.index_select(0, source) for result in results]
+
+    def value(self, owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """-ln L and sigma^2."""
+        design, config = self.design.take(owner), self.config
+        factor = factorize(design, parameters, config.kernel, design.nugget_floor)
+        return (
+            negative_log_likelihood(design, parameters, factor, config),
+            process_variance(design, parameters, factor, config),
+        )
+
+    def derivatives(self, owner: Tensor, parameters: Tensor) -> Derivatives:
+        """-ln L with its derivatives."""
+        return likelihood_derivatives(self.design.take(owner), parameters, self.config)

@@ -1,0 +1,88 @@
+"""penalty="auto": a short, adaptive search that leaves its default only on evidence.
+
+The default is a gentle pull towards the profile of theta that a constant-trend fit finds. A
+linear trend absorbs each input's slope, which on few points is most of the evidence about which
+inputs matter; the profile brings that evidence back.
+
+Its rivals are no penalty, pooling towards one theta (for inputs that matter equally), and the
+lasso (for very smooth functions). A rival must beat the default's mean absolute held-out error
+by one standard error of their difference: the lowest of many noisy scores is often just luck.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design
+from trk_torch.core.estimation import Estimator, OnFinished
+from trk_torch.core.penalties import Lasso, Penalty, Pooling, stack_weights
+from trk_torch.tuning.folds import Fold
+from trk_torch.tuning.progress import progress_bar
+from trk_torch.tuning.sample import Sample
+from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
+
+FOLDS = 5
+_HELD_OUT_ENOUGH = 300
+_PROFILE_PULL = 1.0
+# Keeps an idle input's theta off its bound while the profile is measured.
+_PILOT = Pooling(0.03)
+_POOLINGS = (Pooling(3.0), Pooling(100.0))
+# Lasso coefficients, as the penalty that they would put on the unpenalised theta. The second
+# set is tried only if one of the first wins.
+_LASSO_COSTS = (3.0, 30.0)
+_MORE_LASSO_COSTS = (10.0, 100.0, 300.0, 1000.0)
+
+
+def is_plentiful(n: int, d: int) -> bool:
+    """Whether the likelihood of n rows outweighs any penalty worth trying."""
+    return n >= max(200, 20 * d)
+
+
+@torch.inference_mode()
+def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSCVResult:
+    """Choose a penalty. Of large folds, only as many are used as hold out enough rows."""
+    folds = folds[: math.ceil(_HELD_OUT_ENOUGH / len(folds[0][1]))]
+    validation = CrossValidation(sample, folds, fold_widths(folds))
+    estimator, config = validation.estimator, sample.config
+
+    with progress_bar(None, "Choosing the penalty", progress) as bar:
+        profile = _log_profile(sample.whole(), config, bar.update)[0].exp()
+        candidates: list[Penalty | None] = [Pooling(_PROFILE_PULL, tuple(profile.tolist())), None]
+        unpenalized = stack_weights([None], sample.X).expand(len(folds), -1, -1)
+        total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).log().mean().exp())
+        candidates += [*_POOLINGS, *_lassos(_LASSO_COSTS, total)]
+        weights = stack_weights(candidates, sample.X).repeat(len(folds), 1, 1)
+        # Each fold measures its own profile, so that its held-out rows stay unseen.
+        weights[:, 0, 3:] = _log_profile(estimator.design, config, bar.update)
+        held_out = validation.run(weights, bar.update)
+        if isinstance(candidates[_choose(held_out, validation.tested)], Lasso):
+            more = _lassos(_MORE_LASSO_COSTS, total)
+            second = validation.run(stack_weights(more, sample.X), bar.update)
+            candidates, held_out = [*candidates, *more], HeldOut.join([held_out, second], 1)
+
+    best = candidates[_choose(held_out, validation.tested)]
+    return GSCVResult(best, tuple(candidates), *held_out.tables(folds))
+
+
+def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Tensor:
+    """The ``F x d`` ln theta of constant-trend fits."""
+    constant = design._replace(basis=design.basis[..., :1], terms=design.terms[..., :1])
+    rough = replace(config, tolerance=max(config.tolerance, 1e-2))
+    found = Estimator(constant, rough).fit(stack_weights([_PILOT], design.x), on_finished)
+    return found.point[:, :-1]
+
+
+def _lassos(costs: tuple[float, ...], total_theta: float) -> list[Lasso]:
+    """Lasso penalties on GSCV's grid of half decades."""
+    return [Lasso(10 ** (round(2 * math.log10(cost / total_theta)) / 2)) for cost in costs]
+
+
+def _choose(held_out: HeldOut, tested: Tensor) -> int:
+    """The candidate with the lowest upper bound on its error beyond the first candidate's."""
+    errors = held_out.errors.transpose(0, 1)[:, tested > 0].abs()
+    excess = errors - errors[0]
+    bound = excess.mean(-1) + excess.std(-1) / math.sqrt(excess.shape[-1])
+    return int(bound.nan_to_num(math.inf).argmin())

@@ -1,0 +1,101 @@
+"""Splitting rows into folds."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.model_selection import KFold
+from torch import Tensor
+
+from trk_torch.core.config import check_count
+from trk_torch.inputs import listed
+from trk_torch.tuning.sample import Sample
+
+Rows = NDArray[np.int64]
+Fold = tuple[Rows, Rows]
+
+_FORMS = "Pass a number, 'loo', a scikit-learn splitter, or a list of (train, test) row numbers."
+
+
+def check_folds(folds: Any) -> Any:
+    """Check a description of folds, and turn explicit ones into tuples of row numbers."""
+    if isinstance(folds, str):
+        if folds != "loo":
+            raise ValueError(f"folds={folds!r} is unknown. {_FORMS}")
+        return folds
+    if hasattr(folds, "get_n_splits"):
+        return folds
+    if not isinstance(folds, Iterable):
+        return check_count("folds", folds, 2)
+    try:
+        pairs = tuple((_row_numbers(train), _row_numbers(test)) for train, test in folds)
+    except (TypeError, ValueError):
+        pairs = ()
+    if not pairs:
+        raise ValueError(f"folds does not hold pairs of integer row numbers. {_FORMS}")
+    return pairs
+
+
+def _row_numbers(rows: Any) -> tuple[int, ...]:
+    array = np.asarray(rows.cpu() if isinstance(rows, Tensor) else rows)
+    if array.ndim != 1 or (len(array) and array.dtype.kind not in "iu"):
+        raise TypeError
+    return tuple(array.tolist())
+
+
+def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
+    """The (train, test) rows of each fold, from a description that passed ``check_folds``.
+
+    Copies are in no fold. When we choose the folds, rows with the same inputs stay together, and
+    there are never more folds than distinct inputs.
+    """
+    site, kept = sample.repeats.site.cpu().numpy(), ~sample.repeats.copy.cpu().numpy()
+    n = len(site)
+    if isinstance(folds, int | str):
+        sites = np.unique(site[kept])
+        if len(sites) < 2:
+            raise ValueError("X needs two distinct rows to cross-validate. Pass a fixed penalty.")
+        if isinstance(folds, str):
+            held_out: Iterable[Any] = sites[:, None]
+        else:
+            splitter = KFold(min(folds, len(sites)), shuffle=True, random_state=seed)
+            held_out = (sites[test] for _, test in splitter.split(sites))
+        masks = (np.isin(site, chosen) for chosen in held_out)
+        return [(np.flatnonzero(kept & ~mask), np.flatnonzero(kept & mask)) for mask in masks]
+
+    if hasattr(folds, "get_n_splits"):
+        try:
+            folds = list(folds.split(sample.X.cpu().numpy(), sample.y.cpu().numpy()))
+        except ValueError as error:
+            raise ValueError(
+                f"folds could not split {n} rows: {error} If the splitter needs groups, pass "
+                "folds=list(splitter.split(X, y, groups))."
+            ) from None
+    result = []
+    for number, pair in enumerate(folds):
+        train, test = (np.asarray(rows, dtype=np.int64) for rows in pair)
+        _check_fold(number, train, test, n)
+        if kept[train].any() and kept[test].any():
+            result.append((train[kept[train]], test[kept[test]]))
+    if not result:
+        raise ValueError("folds holds out only copies of other rows. Drop the copies first.")
+    return result
+
+
+def _check_fold(number: int, train: Rows, test: Rows, n: int) -> None:
+    both = np.concatenate([train, test])
+    if not (len(train) and len(test)):
+        raise ValueError(f"folds[{number}] has an empty side. Give it training and test rows.")
+    if outside := both[(both < 0) | (both >= n)].tolist():
+        raise ValueError(f"folds[{number}] has rows {listed(outside)}. Use rows 0 to {n - 1}.")
+    if twice := np.flatnonzero(np.bincount(both) > 1).tolist():
+        raise ValueError(f"folds[{number}] has rows {listed(twice)} twice. Use each row once.")
+
+
+def pad(rows: Sequence[Rows], width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Row numbers as one ``F x width`` tensor, and the mask of those that are not padding."""
+    index = np.stack([np.pad(part, (0, width - len(part)), mode="edge") for part in rows])
+    mask = np.arange(width) < np.array([len(part) for part in rows])[:, None]
+    return torch.from_numpy(index).to(device), torch.from_numpy(mask).to(device, torch.float64)

@@ -1,0 +1,204 @@
+"""Geometric search with cross-validation (Algorithm 2)."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, Literal
+
+import joblib
+import torch
+
+from trk_torch.core.config import Config, check_choice, check_count, check_number
+from trk_torch.core.estimation import OnFinished
+from trk_torch.core.memory import budget_bytes, require_memory
+from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, stack_weights
+from trk_torch.inputs import Device, check_config, resolve_device, training_data
+from trk_torch.tuning.folds import Fold, check_folds, make_folds
+from trk_torch.tuning.progress import progress_bar
+from trk_torch.tuning.sample import Sample, check_size, without_zero_noise
+from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
+
+_MOST_FITS = 1_000_000
+_L1_RATIOS = tuple(step / 20 for step in range(21))
+
+
+@dataclass(frozen=True)
+class GSCV:
+    """Choose a penalty's coefficient from ``start * ratio**i`` by cross-validation.
+
+    Every candidate is fitted on every fold, all as one batch, and all on the same folds. Its
+    score is the mean of the folds' mean squared errors.
+
+    Attributes:
+        family: "lasso", "ridge", "elastic_net" or "pooling".
+        folds: A number of folds, "loo" for leave-one-out, a scikit-learn splitter, or a list of
+            (train, test) row numbers.
+        start: The smallest coefficient.
+        ratio: The factor between coefficients.
+        steps: The number of coefficients.
+        seed: Shuffles the rows when ``folds`` is a number.
+        l1_ratios: The elastic net crosses every coefficient with each of these.
+        rule: "min" takes the best score. "one_se" takes the largest coefficient whose score is
+            within one standard error of the best.
+        n_jobs: The number of joblib workers. None follows ``joblib.parallel_config``.
+        devices: Several devices to share the search.
+
+    >>> len(GSCV("elastic_net").candidates)
+    441
+    """
+
+    family: str = "ridge"
+    folds: Any = 5
+    start: float = 1e-5
+    ratio: float = 10**0.5
+    steps: int = 21
+    seed: int = 0
+    _: KW_ONLY
+    l1_ratios: Sequence[float] = _L1_RATIOS
+    rule: Literal["min", "one_se"] = "min"
+    n_jobs: int | None = None
+    devices: Sequence[torch.device | str] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, FAMILIES)
+        check_choice("rule", self.rule, ("min", "one_se"))
+        if not isinstance(self.l1_ratios, Iterable) or not len(self.l1_ratios):
+            raise ValueError(f"l1_ratios={self.l1_ratios!r} is not usable. Pass a list of ratios.")
+        if isinstance(self.devices, str | torch.device):
+            raise ValueError(f"devices={self.devices!r} is not a list. Pass [{self.devices!r}].")
+        checked = {
+            "folds": check_folds(self.folds),
+            "start": check_number("start", self.start, above=True),
+            "ratio": check_number("ratio", self.ratio, 1, above=True),
+            "steps": check_count("steps", self.steps, 1),
+            "seed": check_count("seed", self.seed, 0),
+            "l1_ratios": tuple(check_number("l1_ratios", a, 0, 1) for a in self.l1_ratios),
+            "devices": tuple(map(str, self.devices)),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.n_jobs is not None and self.n_jobs != -1:
+            check_count("n_jobs", self.n_jobs, 1)
+        exponent = math.log10(self.start) + (self.steps - 1) * math.log10(self.ratio)
+        if exponent > 100:
+            raise ValueError(
+                f"steps={self.steps:,} makes {self._size:,} candidates, with coefficients up to "
+                f"1e{exponent:.0f}. Use fewer steps or a smaller ratio."
+            )
+
+    @property
+    def _size(self) -> int:
+        return self.steps * (len(self.l1_ratios) if self.family == "elastic_net" else 1)
+
+    @property
+    def candidates(self) -> tuple[Penalty, ...]:
+        """The penalties, by rising coefficient and then by l1_ratio."""
+        coefficients = [self.start * self.ratio**step for step in range(self.steps)]
+        if self.family == "elastic_net":
+            return tuple(ElasticNet(c, a) for c in coefficients for a in self.l1_ratios)
+        return tuple(map(FAMILIES[self.family], coefficients))
+
+    def search(
+        self,
+        X: Any,
+        y: Any,
+        config: Config = Config(),
+        device: Device = None,
+        *,
+        y_var: Any = None,
+        progress: bool | None = None,
+    ) -> GSCVResult:
+        """Score every candidate on ``n x d`` inputs and ``n`` outputs. See ``fit``."""
+        check_config(config)
+        data = training_data(X, y, y_var, device)
+        if data.X.dim() > 2 or data.Y.shape[-1] > 1:
+            raise ValueError(
+                f"y has shape {tuple(data.Y.shape)}, but search takes one output of one data set. "
+                "Pass one column, or use fit(X, y, penalty=GSCV(...)), which tunes each."
+            )
+        check_size(data.X, config)
+        variances = None if data.Y_var is None else data.Y_var[:, 0]
+        sample = Sample.of(data.X, data.Y[:, 0], *without_zero_noise(variances, config))
+        return run_search(self, sample, make_folds(self.folds, sample, self.seed), progress)
+
+
+def run_search(
+    search: GSCV, sample: Sample, folds: list[Fold], progress: bool | None
+) -> GSCVResult:
+    """Run a search on checked data."""
+    widths, d = fold_widths(folds), sample.X.shape[-1]
+    fits, remedy = search._size * len(folds), "Use fewer steps, l1_ratios or folds."
+    what = f"A search of {search._size:,} candidates x {len(folds):,} folds = {fits:,} fits"
+    if fits > _MOST_FITS:
+        raise ValueError(f"{what} is beyond the limit of {_MOST_FITS:,}. {remedy}")
+    require_memory(24.0 * fits * (d + widths[1] + 1), torch.device("cpu"), what, remedy)
+    devices = [resolve_device(device) for device in search.devices] or [sample.X.device]
+    workers = joblib.effective_n_jobs(search.n_jobs or len(search.devices) or None)
+
+    candidates = search.candidates
+    budget = min(budget_bytes(sample.config, device) for device in devices)
+    fold_groups, candidate_groups = _divide(folds, candidates, widths[0], d, budget, workers)
+    source = sample.to(torch.device("cpu")) if workers > 1 else sample
+    # The data is bound to each job: a Dask cluster would lose an argument with its worker.
+    jobs = [
+        partial(_run_job, source, *groups, widths, device)
+        for groups, device in zip(
+            itertools.product(fold_groups, candidate_groups), itertools.cycle(devices)
+        )
+    ]
+    with progress_bar(fits, f"GSCV ({search.family})", progress) as bar:
+        if workers == 1:
+            parts = [job(bar.update) for job in jobs]
+        else:
+            prefer = "threads" if len(devices) > 1 else None
+            pool = joblib.Parallel(workers, prefer=prefer, batch_size=1, return_as="generator")
+            parts = []
+            for part in pool(joblib.delayed(job)() for job in jobs):
+                parts.append(part)
+                bar.update(part.squared_z.numel())
+
+    across = len(candidate_groups)
+    rows = [HeldOut.join(parts[i : i + across], 1) for i in range(0, len(parts), across)]
+    result = GSCVResult(None, candidates, *HeldOut.join(rows, 0).tables(folds))
+    means = result.scores.mean(1)
+    best = int(means.argmin())
+    if search.rule == "one_se":
+        close = (means <= means[best] + result.standard_errors[best]).nonzero().flatten().tolist()
+        best = max(close or [best], key=lambda i: (candidates[i].coefficient, -means[i]))
+    return GSCVResult(candidates[best], candidates, result.scores, result.theta, result.calibration)
+
+
+def _divide(
+    folds: list[Fold], candidates: Sequence[Penalty], n: int, d: int, budget: float, workers: int
+) -> tuple[list[list[Fold]], list[Sequence[Penalty]]]:
+    """Groups of folds and of candidates; each pair is a job.
+
+    A job's optimiser state and fold data take at most a quarter of the budget. Folds are divided
+    first, because the candidates of one fold share work.
+    """
+    state, data = 8.0 * (12 * (d + 1) ** 2 + 120 * d + 400), 64.0 * n * d
+    together = int(budget / 4 // (data + len(candidates) * state))
+    fold_count = max(1, min(together, math.ceil(len(folds) / workers)))
+    shares = math.ceil(workers / len(folds))
+    count = max(1, min(int(budget / 4 // state), math.ceil(len(candidates) / shares)))
+    return (
+        [folds[i : i + fold_count] for i in range(0, len(folds), fold_count)],
+        [candidates[i : i + count] for i in range(0, len(candidates), count)],
+    )
+
+
+@torch.inference_mode()
+def _run_job(
+    sample: Sample,
+    folds: list[Fold],
+    candidates: Sequence[Penalty],
+    widths: tuple[int, int],
+    device: torch.device,
+    on_finished: OnFinished = None,
+) -> HeldOut:
+    sample = sample.to(device)
+    weights = stack_weights(candidates, sample.X)
+    held_out = CrossValidation(sample, folds, widths).run(weights, on_finished)
+    return HeldOut(*(part.cpu() for part in held_out))

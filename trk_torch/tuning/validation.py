@@ -1,0 +1,117 @@
+"""Cross-validation with folds and candidates as one batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.estimation import Estimator, OnFinished
+from trk_torch.core.likelihood import added_diagonal
+from trk_torch.core.newton import Status
+from trk_torch.core.penalties import Penalty
+from trk_torch.core.predictor import Predictor
+from trk_torch.tuning.folds import Fold, pad
+from trk_torch.tuning.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class GSCVResult:
+    """What a search over ``C`` candidates and ``F`` folds found. Its tensors are on the CPU.
+
+    Attributes:
+        best: The chosen candidate.
+        candidates: The penalties that were tried. None is no penalty.
+        scores: ``C x F`` mean squared errors on the held-out rows; infinite for a failed fit.
+        theta: ``C x F x d`` fitted theta.
+        calibration: ``C`` mean squares of the held-out errors over their predicted deviations.
+    """
+
+    best: Penalty | None
+    candidates: tuple[Penalty | None, ...]
+    scores: Tensor
+    theta: Tensor
+    calibration: Tensor
+
+    @property
+    def best_index(self) -> int:
+        return self.candidates.index(self.best)
+
+    @property
+    def rmse(self) -> float:
+        """The chosen candidate's cross-validated error."""
+        return float(self.scores[self.best_index].mean().sqrt())
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """The ``C`` standard errors of the mean scores; zero if there is one fold."""
+        folds = self.scores.shape[1]
+        return (self.scores.var(1, correction=min(1, folds - 1)) / folds).sqrt()
+
+
+class HeldOut(NamedTuple):
+    """The results of ``F x C`` fits.
+
+    Attributes:
+        errors: ``F x C x t`` held-out errors in y's units: zero in padding, infinite on failure.
+        squared_z: ``F x C`` sums of the squared errors over their predicted variances.
+        theta: ``F x C x d`` fitted theta.
+    """
+
+    errors: Tensor
+    squared_z: Tensor
+    theta: Tensor
+
+    @classmethod
+    def join(cls, parts: Sequence[Self], dim: int) -> Self:
+        """Join results along the folds (0) or the candidates (1)."""
+        return cls(*(torch.cat(column, dim) for column in zip(*parts, strict=True)))
+
+    def tables(self, folds: Sequence[Fold]) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``scores``, ``theta`` and ``calibration`` of a ``GSCVResult``."""
+        errors, squared_z, theta = (part.cpu() for part in self)
+        sizes = errors.new_tensor([len(test) for _, test in folds])
+        return (
+            errors.square().sum(-1).T / sizes,
+            theta.transpose(0, 1),
+            squared_z.sum(0) / sizes.sum(),
+        )
+
+
+def fold_widths(folds: Sequence[Fold]) -> tuple[int, int]:
+    """The most training rows and the most test rows in any fold."""
+    return max(len(train) for train, _ in folds), max(len(test) for _, test in folds)
+
+
+class CrossValidation:
+    """Some folds of a sample, padded to ``widths``, each standardised on its own training rows."""
+
+    def __init__(self, sample: Sample, folds: Sequence[Fold], widths: tuple[int, int]) -> None:
+        device = sample.X.device
+        design, scaling = sample.designs(*pad([train for train, _ in folds], widths[0], device))
+        index, self.tested = pad([test for _, test in folds], widths[1], device)
+        self.estimator = Estimator(design, sample.config)
+        self.x = scaling.inputs(sample.X[index])
+        self.y = (sample.y[index] - scaling.y_mean) / scaling.y_scale
+        self.y_scale = scaling.y_scale
+        self.noise = None if sample.y_var is None else sample.y_var[index] / self.y_scale.square()
+
+    def run(self, weights: Tensor, on_finished: OnFinished = None) -> HeldOut:
+        """Fit every fold under each penalty (see ``Estimator.fit``), and test the fits."""
+        found = self.estimator.fit(weights, on_finished)
+        owner = self.estimator.owners(weights.shape[-2])
+        errors, squared_z = self.estimator.shared(self._test, owner, found.point)
+        errors = torch.where((found.status == Status.FAILED)[:, None], torch.inf, errors)
+        parts = (errors, squared_z, found.point[:, :-1].exp())
+        return HeldOut(*(part.unflatten(0, (len(self.x), -1)) for part in parts))
+
+    def _test(self, owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        design = self.estimator.design.take(owner)
+        predictor = Predictor.solve(design, parameters, self.estimator.config)
+        mean, variance = predictor.mean_and_variance(self.x[owner])
+        tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
+        variance += added_diagonal(design._replace(rows=tested, noise=noise), parameters)
+        errors = (self.y[owner] - mean) * tested
+        squared_z = (errors.square() / variance).sum(-1) / predictor.sigma2
+        return errors * self.y_scale[owner], squared_z
