@@ -104,6 +104,12 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return self.input_transform.preprocess_transform(self.train_inputs[0])
         return self.train_inputs[0]
 
+    def _raw_inputs(self) -> Tensor:
+        """The ``batch x n x d`` training inputs as they were given."""
+        X = self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
+        assert X is not None
+        return (X.select(-3, 0) if self.num_outputs > 1 else X).detach()
+
     def _rows(self, X: Tensor) -> Tensor:
         """The mask of the rows that are not copies."""
         y, y_var = self.train_targets, self._known_noise
@@ -155,7 +161,9 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if solved is not None and solved.versions == versions and solved.state.equal(state):
             return solved.predictor
 
-        with torch.inference_mode(False):  # What is cached must be usable under autograd later.
+        # What is cached must be usable under autograd later, even if this is inference mode.
+        tracking = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
             design, parameters = self._design(), self._log_parameters().detach()
             if self.held_sigma2.any():
                 blank = design._replace(y=design.x.new_zeros(design.x.shape[:-1]))

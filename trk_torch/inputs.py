@@ -107,6 +107,7 @@ def _check_matrix(name: str, X: Tensor) -> None:
         )
 
 
+@torch.inference_mode(False)  # So that the copies can take part in autograd later.
 def training_data(
     X: Any, y: Any, y_var: Any, device: Device, names: tuple[str, str, str] = ("X", "y", "y_var")
 ) -> TrainingData:

@@ -18,6 +18,7 @@ from trk_torch import pathwise, summary  # noqa: F401 (pathwise registers itself
 from trk_torch.core.config import Config
 from trk_torch.core.likelihood import NO_NUGGET
 from trk_torch.core.penalties import Penalty, decode, encode
+from trk_torch.core.predictor import Predictor
 from trk_torch.exact_gp import KrigingGP
 from trk_torch.inputs import (
     FitWarning,
@@ -70,8 +71,9 @@ class TRKModel(KrigingGP):
         names = ("train_X", "train_Y", "train_Yvar")
         data = training_data(train_X, train_Y, train_Yvar, None, names)
         self._build(data, outcome_transform, input_transform, penalty, config)
-        self._warn()
+        self._warn(stacklevel=3)
 
+    @torch.inference_mode(False)
     def _build(
         self,
         data: TrainingData,
@@ -81,7 +83,7 @@ class TRKModel(KrigingGP):
         config: Config,
     ) -> None:
         check_config(config)
-        X, Y, Y_var, input_names, output_names = data
+        X, Y, Y_var, *_ = data
         check_size(X, config, Y[..., 0, :].numel())
         transformed = X
         if input_transform is not None:
@@ -96,17 +98,21 @@ class TRKModel(KrigingGP):
             outcome_transform.eval()
         training_data(transformed, Y, Y_var, None, ("transformed X", "transformed y", "y_var"))
         Y_var, config = without_zero_noise(Y_var, config)
-        KrigingGP.__init__(self, X, Y, Y_var, config)
+        self._assemble(data._replace(Y=Y, Y_var=Y_var), penalty, config)
         if outcome_transform is not None:
             self.outcome_transform = outcome_transform
         if input_transform is not None:
             self.input_transform = input_transform
-        self.input_names: tuple[str, ...] | None = input_names
-        self.output_names: tuple[str, ...] | None = output_names
+        self._standardize()
+
+    def _assemble(self, data: TrainingData, penalty: Any, config: Config) -> None:
+        """Create the modules and buffers, for outputs that are already transformed."""
+        X = data.X
+        KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
+        self.input_names, self.output_names = data.input_names, data.output_names
         self._warned = False
         self.register_buffer("penalty_code", X.new_zeros(*self._aug_batch_shape, 3 + X.shape[-1]))
         self._set_penalty(penalty)
-        self._standardize()
 
     @classmethod
     def _from_data(cls, *arguments: Any) -> Self:
@@ -308,6 +314,7 @@ class TRKModel(KrigingGP):
             mll = PenalizedMarginalLogLikelihood(self.likelihood, self)
         return -mll(self.forward(*self.train_inputs), self.train_targets)
 
+    @torch.inference_mode(False)
     def _fit(self, progress: bool | None, previous: Self | None = None) -> None:
         if self.variance_scale.shape != self.train_targets.shape[:-1]:
             raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
@@ -333,10 +340,16 @@ class TRKModel(KrigingGP):
         self._write_penalties(penalties)
         self._reports = list(reports)
         self.eval()
-        self._warn()
+        self._warn(stacklevel=5)
 
-    def _warn(self) -> None:
+    def _publish(self, predictor: Predictor) -> None:
+        super()._publish(predictor)
+        if not self._warned and (predictor.floor > predictor.design.nugget_floor).any():
+            self._warned = True
+            warnings.warn(summary.raised_nugget(predictor.floor.max()), FitWarning, stacklevel=2)
+
+    def _warn(self, stacklevel: int) -> None:
         """Say, once in the model's life, where it departs from what was asked."""
         if not self._warned and (notes := summary.notes(self)):
             self._warned = True
-            warnings.warn(" ".join(notes), FitWarning, stacklevel=4)
+            warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)

@@ -34,6 +34,11 @@ def notes(model: "TRKModel") -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def raised_nugget(floor: torch.Tensor) -> str:
+    """The note for a nugget above its usual floor."""
+    return f"The nugget was raised to {floor:.1e} so that the matrix could be factorised."
+
+
 def _member(model: "TRKModel", tensor: torch.Tensor, index: int, dims: int) -> torch.Tensor:
     """One output's part of a tensor that has ``dims`` dimensions after its batch."""
     tail = tensor.shape[tensor.dim() - dims :]
@@ -64,7 +69,7 @@ def _notes(model: "TRKModel", index: int) -> list[str]:
         constant = [name for name, flag in zip(names, ignored, strict=True) if flag]
         found.append(f"Constant inputs are ignored: {listed(constant)}.")
     trend = trend_in_use(terms, d)
-    if trend != asked and not all(ignored):
+    if trend != asked:
         found.append(f"{int(rows.sum())} rows do not support a {asked} trend, so it is {trend}.")
     used = terms[: count_terms(trend, d)].tolist()
     labels = [("1", False), *zip(names, ignored, strict=True)]
@@ -77,9 +82,7 @@ def _notes(model: "TRKModel", index: int) -> list[str]:
         found.append(f"Redundant trend terms were dropped: {listed(dropped)}.")
     floor = _member(model, predictor.floor, index, 0)
     if floor > _member(model, design.nugget_floor, index, 0):
-        found.append(
-            f"The nugget was raised to {floor:.1e} so that the matrix could be factorised."
-        )
+        found.append(raised_nugget(floor))
     report = model._reports[index]
     return found + list(report.notes if report else ())
 

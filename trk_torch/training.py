@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import check_choice
-from trk_torch.core.design import Design, trend_in_use
+from trk_torch.core.design import Design
 from trk_torch.core.estimation import Estimator
 from trk_torch.core.newton import Minimum, Status
 from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, stack_weights
 from trk_torch.core.predictor import Predictor
 from trk_torch.tuning import auto
-from trk_torch.tuning.folds import Fold, make_folds, pad
+from trk_torch.tuning.folds import fold_notes, make_folds
 from trk_torch.tuning.gscv import GSCV, run_search
 from trk_torch.tuning.sample import Sample
-from trk_torch.tuning.validation import GSCVResult
+from trk_torch.tuning.validation import GSCVResult, squared_scores
 
 PenaltyOption = Penalty | GSCV | str | None
 # For data too small to cross-validate.
@@ -73,9 +73,9 @@ def train_output(sample: Sample, option: PenaltyOption, progress: bool | None) -
         elif penalty is None:
             predictor = Predictor.solve(design, parameters[None], config)
             residuals, variances = predictor.leave_one_out()
-            scale = float((residuals.square() / variances).nanmean() / predictor.sigma2)
+            scale = float(squared_scores(residuals, variances * predictor.sigma2).nanmean())
     # Held-out errors that look too good are no reason to be more confident than the likelihood.
-    scale = scale if 1 < scale < torch.inf else 1.0
+    scale = scale if scale > 1 else 1.0
     return Trained(parameters, penalty, scale, _report(found, tuning, notes))
 
 
@@ -118,17 +118,4 @@ def _choose_penalty(
         search = GSCV(option) if isinstance(option, str) else option
         asked, folds = search.folds, make_folds(search.folds, sample, search.seed)
         tuning = run_search(search, sample, folds, progress)
-    return tuning.best, tuning, _fold_notes(sample, design, asked, folds)
-
-
-def _fold_notes(
-    sample: Sample, design: Design, asked: object, folds: list[Fold]
-) -> tuple[str, ...]:
-    notes = []
-    if isinstance(asked, int) and len(folds) < asked:
-        notes.append(f"There are only enough distinct rows for {len(folds)} folds, not {asked}.")
-    smallest, d = min((train for train, _ in folds), key=len), design.x.shape[-1]
-    terms = sample.designs(*pad([smallest], len(smallest), design.x.device))[0].terms
-    if (trend := trend_in_use(terms[0], d)) != trend_in_use(design.terms[0], d):
-        notes.append(f"A fold of {len(smallest)} rows was cross-validated with a {trend} trend.")
-    return tuple(notes)
+    return tuning.best, tuning, fold_notes(sample, asked, folds)

@@ -74,7 +74,7 @@ class Config:
     noise: Literal["auto", "none", "estimate"] = "auto"
     likelihood: Literal["reml", "ml"] = "reml"
     objective: Literal["log", "additive"] = "log"
-    theta_bounds: tuple[float, float] = (1e-8, 100.0)
+    theta_bounds: tuple[float, float] = (1e-10, 100.0)
     theta_start: float | None = None
     optimizer: Literal["gradient", "pattern"] = "gradient"
     max_iterations: int = 100

@@ -32,12 +32,14 @@ class Scaling(NamedTuple):
         """Measure the unmasked ``rows`` of ``batch x n x d`` X and ``batch x n`` y."""
         x_mean, x_scale = _moments(X, rows)
         y_mean, y_scale = (moment.squeeze(-1) for moment in _moments(y.unsqueeze(-1), rows))
-        level = torch.where(y_mean == 0, 1.0, y_mean.abs())
+        # With no spread to measure, a value's own size is the only guide to its units.
+        x_level, y_level = (torch.where(mean == 0, 1.0, mean.abs()) for mean in (x_mean, y_mean))
+        x_level = torch.where((x_scale > 0).any(-1, keepdim=True), IGNORED_SCALE, x_level)
         return cls(
             x_mean,
-            torch.where(x_scale > 0, x_scale, IGNORED_SCALE),
+            torch.where(x_scale > 0, x_scale, x_level),
             y_mean,
-            torch.where(y_scale > 0, y_scale, level),
+            torch.where(y_scale > 0, y_scale, y_level),
         )
 
     def inputs(self, X: Tensor) -> Tensor:

@@ -34,6 +34,9 @@ _SCAN_PRECISIONS = (1e-4, 1e-2, 1.0)
 # The d theta of a second start, which is worth its cost only on few rows.
 USUAL_START = 0.3
 _FEW_ROWS = 400
+# A nugget is free if it explains this share of the variance. Each factor of e less costs this ln L.
+_PLAIN_NOISE = 0.05
+_NUGGET_COST = 1.5
 
 OnFinished = Callable[[int], object] | None
 
@@ -96,12 +99,11 @@ class Estimator(Surface):
         scanned = (scan, *self._assess(scan))
         if only:
             return scanned
+        scores = scanned[1] + scanned[2]
         widths = [len(thetas) * len(levels) for levels in groups]
         starts = [
             points.take_along_dim(values.argmin(-1)[:, None, None], 1)
-            for points, values in zip(
-                scan.split(widths, 1), scanned[1].split(widths, 1), strict=True
-            )
+            for points, values in zip(scan.split(widths, 1), scores.split(widths, 1), strict=True)
         ]
         if n <= _FEW_ROWS:
             starts += [self._common([USUAL_START / d], levels[-1:]) for levels in groups]
@@ -113,19 +115,23 @@ class Estimator(Surface):
         return points, values, handicaps
 
     def _assess(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """-ln L at ``F x K x (d + 1)`` points, and what having a nugget costs each of them.
+        """-ln L at ``F x K x (d + 1)`` points, and the handicap of each.
 
-        Under noise="auto" the cost is -ln v, where v is the noise's share of the output's
-        variance: the Occam factor of a uniform prior on v. Plain noise wins easily, while a tiny
-        nugget, which is more often a misfit to a deterministic function, needs strong evidence.
+        Under noise="auto" a nugget costs more as its share of the output's variance shrinks.
+        Plain noise then wins easily, while a tiny nugget, which is more often a misfit to a
+        deterministic function, needs strong evidence.
         """
         owner = self.owners(points.shape[1])
         results = self.each(self.value, owner, points.flatten(0, 1))
         values, sigma2 = (part.view(points.shape[:2]) for part in results)
+        # On one or two rows the likelihood is flat in theta, and this breaks the tie.
+        usual = math.log(USUAL_START / (points.shape[-1] - 1))
+        tie_break = 1e-7 * (points[..., :-1] - usual).abs().mean(-1)
         if len(self._noise_levels()) == 1:
-            return values, torch.zeros_like(values)
-        cost = (-points[..., -1] - sigma2.log()).clamp_min(0).nan_to_num(0, 0)
-        return values, cost * (points[..., -1] > NO_NUGGET)
+            return values, tie_break
+        shortfall = math.log(_PLAIN_NOISE) - points[..., -1] - sigma2.log()
+        cost = _NUGGET_COST * shortfall.clamp_min(0).nan_to_num(0, 0)
+        return values, tie_break + cost * (points[..., -1] > NO_NUGGET)
 
     def _noise_levels(self) -> list[tuple[float, ...]]:
         """The values of ln g to scan, in groups that each get their own starts."""

@@ -18,7 +18,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
 from trk_torch.core.estimation import Estimator, OnFinished
-from trk_torch.core.penalties import Lasso, Penalty, Pooling, stack_weights
+from trk_torch.core.penalties import Lasso, Pooling, stack_weights
 from trk_torch.tuning.folds import Fold
 from trk_torch.tuning.progress import progress_bar
 from trk_torch.tuning.sample import Sample
@@ -28,12 +28,13 @@ FOLDS = 5
 _HELD_OUT_ENOUGH = 300
 _PROFILE_PULL = 1.0
 # Keeps an idle input's theta off its bound while the profile is measured.
-_PILOT = Pooling(0.03)
-_POOLINGS = (Pooling(3.0), Pooling(100.0))
-# Lasso coefficients, as the penalty that they would put on the unpenalised theta. The second
-# set is tried only if one of the first wins.
-_LASSO_COSTS = (3.0, 30.0)
-_MORE_LASSO_COSTS = (10.0, 100.0, 300.0, 1000.0)
+_PILOT = Pooling(0.02)
+_COMMON = Pooling(30.0)
+# Lasso coefficients, as the penalty that they would put on the unpenalised theta. A tiny sum of
+# theta marks a near-polynomial, on which a much stronger lasso can gain a factor of ten.
+_LASSO_COSTS = (10.0,)
+_POLYNOMIAL_LASSO_COSTS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+_POLYNOMIAL_THETA = 0.01
 
 
 def is_plentiful(n: int, d: int) -> bool:
@@ -50,21 +51,15 @@ def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSC
 
     with progress_bar(None, "Choosing the penalty", progress) as bar:
         profile = _log_profile(sample.whole(), config, bar.update)[0].exp()
-        candidates: list[Penalty | None] = [Pooling(_PROFILE_PULL, tuple(profile.tolist())), None]
-        unpenalized = stack_weights([None], sample.X).expand(len(folds), -1, -1)
-        total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).log().mean().exp())
-        candidates += [*_POOLINGS, *_lassos(_LASSO_COSTS, total)]
+        default = Pooling(_PROFILE_PULL, tuple(profile.tolist()))
+        candidates = (default, None, _COMMON, *_lassos(estimator))
         weights = stack_weights(candidates, sample.X).repeat(len(folds), 1, 1)
         # Each fold measures its own profile, so that its held-out rows stay unseen.
         weights[:, 0, 3:] = _log_profile(estimator.design, config, bar.update)
         held_out = validation.run(weights, bar.update)
-        if isinstance(candidates[_choose(held_out, validation.tested)], Lasso):
-            more = _lassos(_MORE_LASSO_COSTS, total)
-            second = validation.run(stack_weights(more, sample.X), bar.update)
-            candidates, held_out = [*candidates, *more], HeldOut.join([held_out, second], 1)
 
     best = candidates[_choose(held_out, validation.tested)]
-    return GSCVResult(best, tuple(candidates), *held_out.tables(folds))
+    return GSCVResult(best, candidates, *held_out.tables(folds))
 
 
 def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Tensor:
@@ -75,9 +70,13 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
     return found.point[:, :-1]
 
 
-def _lassos(costs: tuple[float, ...], total_theta: float) -> list[Lasso]:
-    """Lasso penalties on GSCV's grid of half decades."""
-    return [Lasso(10 ** (round(2 * math.log10(cost / total_theta)) / 2)) for cost in costs]
+def _lassos(estimator: Estimator) -> list[Lasso]:
+    """Lasso penalties that suit the folds' unpenalised theta, on GSCV's grid of half decades."""
+    unpenalized = stack_weights([None], estimator.design.x).expand(len(estimator.counts), -1, -1)
+    total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
+    costs = _POLYNOMIAL_LASSO_COSTS if total < _POLYNOMIAL_THETA else _LASSO_COSTS
+    exponents = (round(2 * math.log10(cost / total)) / 2 for cost in costs)
+    return [Lasso(10**exponent) for exponent in dict.fromkeys(exponents)]
 
 
 def _choose(held_out: HeldOut, tested: Tensor) -> int:

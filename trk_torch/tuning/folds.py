@@ -10,6 +10,7 @@ from sklearn.model_selection import KFold
 from torch import Tensor
 
 from trk_torch.core.config import check_count
+from trk_torch.core.design import trend_in_use
 from trk_torch.inputs import listed
 from trk_torch.tuning.sample import Sample
 
@@ -99,3 +100,17 @@ def pad(rows: Sequence[Rows], width: int, device: torch.device) -> tuple[Tensor,
     index = np.stack([np.pad(part, (0, width - len(part)), mode="edge") for part in rows])
     mask = np.arange(width) < np.array([len(part) for part in rows])[:, None]
     return torch.from_numpy(index).to(device), torch.from_numpy(mask).to(device, torch.float64)
+
+
+def fold_notes(sample: Sample, asked: object, folds: list[Fold]) -> tuple[str, ...]:
+    """Say if there are fewer folds than were asked for, or if one needs a simpler trend."""
+    notes = []
+    if isinstance(asked, int) and len(folds) < asked:
+        notes.append(f"There are only enough distinct rows for {len(folds)} folds, not {asked}.")
+    smallest = min((train for train, _ in folds), key=len)
+    whole = np.flatnonzero(~sample.repeats.copy.cpu().numpy())
+    design, _ = sample.designs(*pad([smallest, whole], len(whole), sample.X.device))
+    trend, whole_trend = (trend_in_use(terms, sample.X.shape[-1]) for terms in design.terms)
+    if trend != whole_trend:
+        notes.append(f"A fold of {len(smallest)} rows was cross-validated with a {trend} trend.")
+    return tuple(notes)

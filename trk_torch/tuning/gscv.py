@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -14,8 +15,8 @@ from trk_torch.core.config import Config, check_choice, check_count, check_numbe
 from trk_torch.core.estimation import OnFinished
 from trk_torch.core.memory import budget_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, stack_weights
-from trk_torch.inputs import Device, check_config, resolve_device, training_data
-from trk_torch.tuning.folds import Fold, check_folds, make_folds
+from trk_torch.inputs import Device, FitWarning, check_config, resolve_device, training_data
+from trk_torch.tuning.folds import Fold, check_folds, fold_notes, make_folds
 from trk_torch.tuning.progress import progress_bar
 from trk_torch.tuning.sample import Sample, check_size, without_zero_noise
 from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
@@ -121,7 +122,10 @@ class GSCV:
         check_size(data.X, config)
         variances = None if data.Y_var is None else data.Y_var[:, 0]
         sample = Sample.of(data.X, data.Y[:, 0], *without_zero_noise(variances, config))
-        return run_search(self, sample, make_folds(self.folds, sample, self.seed), progress)
+        folds = make_folds(self.folds, sample, self.seed)
+        if notes := fold_notes(sample, self.folds, folds):
+            warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
+        return run_search(self, sample, folds, progress)
 
 
 def run_search(

@@ -79,6 +79,14 @@ class HeldOut(NamedTuple):
         )
 
 
+def squared_scores(errors: Tensor, variances: Tensor) -> Tensor:
+    """Squared errors over their variances, counted up to ten deviations.
+
+    Without the limit, a fold whose training outputs are all equal would decide the calibration.
+    """
+    return (errors.square() / variances).clamp_max(100)
+
+
 def fold_widths(folds: Sequence[Fold]) -> tuple[int, int]:
     """The most training rows and the most test rows in any fold."""
     return max(len(train) for train, _ in folds), max(len(test) for _, test in folds)
@@ -113,5 +121,5 @@ class CrossValidation:
         tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
         variance += added_diagonal(design._replace(rows=tested, noise=noise), parameters)
         errors = (self.y[owner] - mean) * tested
-        squared_z = (errors.square() / variance).sum(-1) / predictor.sigma2
+        squared_z = squared_scores(errors, variance * predictor.sigma2.unsqueeze(-1)).sum(-1)
         return errors * self.y_scale[owner], squared_z

@@ -1,0 +1,35 @@
+import pytest
+from ax.adapter.cross_validation import cross_validate
+from ax.adapter.registry import Generators
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig
+from ax.generation_strategy.generation_strategy import GenerationStep, GenerationStrategy
+from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+
+import trk_torch as trk
+
+
+@pytest.mark.filterwarnings("ignore::trk_torch.FitWarning")
+@pytest.mark.parametrize("standard_error", [None, 0.0, 0.01])
+def test_ax_runs_trials_with_our_surrogate(standard_error):
+    config = ModelConfig(botorch_model_class=trk.TRKModel, model_options={"penalty": "auto"})
+    options = {"surrogate_spec": SurrogateSpec(model_configs=[config])}
+    steps = [
+        GenerationStep(Generators.SOBOL, 8, generator_kwargs={"seed": 0}),
+        GenerationStep(Generators.BOTORCH_MODULAR, -1, generator_kwargs=options),
+    ]
+    strategy, client = GenerationStrategy(nodes=steps), Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig(n, (-2, 2), "float") for n in "ab"])
+    client.configure_optimization(objective="-loss")
+    client.set_generation_strategy(strategy)
+    losses = []
+    for _ in range(11):
+        ((index, point),) = client.get_next_trials(1).items()
+        losses.append((point["a"] - 0.5) ** 2 + (point["b"] + 1) ** 2)
+        result = losses[-1] if standard_error is None else (losses[-1], standard_error)
+        client.complete_trial(index, {"loss": result})
+
+    assert isinstance(strategy.adapter.generator.surrogate.model, trk.TRKModel)
+    assert min(losses[8:]) < 0.05 < min(losses[:8])
+    for fold in cross_validate(strategy.adapter):
+        assert fold.predicted.means[0] == pytest.approx(fold.observed.data.means[0], abs=1.0)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.model_selection import KFold
+from torch.testing import assert_close
+
+import trk_torch as trk
+from tests.support import points, rmse, sample, wavy
+from trk_torch.benchmarks import PROBLEMS
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "gain"), [("sphere", trk.Lasso, 0.3), ("stybtang", trk.Pooling, 0.85)]
+)
+def test_the_penalty_pays_where_it_should(name, family, gain):
+    data, test = PROBLEMS[name].sample(60), PROBLEMS[name].test_set()
+    model = trk.fit(*data)
+    assert isinstance(model.penalty, family)
+    assert rmse(model, *test) < gain * rmse(trk.fit(*data, penalty=None), *test)
+
+
+def test_the_chosen_penalty_reproduces_the_fit():
+    model = trk.fit(*sample(25, 3))
+    assert trk.fit(*sample(25, 3), penalty=model.penalty).theta.equal(model.theta)
+
+
+def test_held_out_rows_do_not_reach_their_folds_fit():
+    X, y = sample(25, 3)
+    _, test = next(KFold(5, shuffle=True, random_state=0).split(X))
+    changed = y.index_add(0, torch.tensor(test), torch.ones(5).double())
+    first, second = (trk.fit(X, outputs).tuning.theta[0] for outputs in (y, changed))
+    assert_close(first[0], second[0])
+    assert not first[1].allclose(second[1])
+
+
+def test_noise_is_found_where_there_is_some():
+    assert trk.fit(*sample(40)).nugget < 1e-12
+    noise = trk.fit(*sample(80, noise=0.2), config=trk.Config(calibrate=False)).likelihood.noise
+    assert float(noise.detach().sqrt()) == pytest.approx(0.2, rel=0.25)
+
+
+def test_intervals_hold_about_what_they_claim():
+    held = []
+    for seed in range(6):
+        lower, upper = (
+            trk.fit(*PROBLEMS["borehole"].sample(40, seed))
+            .predict((test := PROBLEMS["borehole"].test_set(seed))[0])
+            .interval(0.95)
+        )
+        held.append(np.mean((lower < test[1]) & (test[1] < upper)))
+    assert 0.88 < np.mean(held) < 0.99
+
+
+def test_plentiful_data_is_not_searched():
+    model, Z = trk.fit(*sample(200)), points(100, seed=1)
+    assert (model.penalty, model.tuning) == (None, None)
+    assert rmse(model, Z, wavy(Z)) < 1e-3
+
+
+def test_the_papers_configuration_tunes_a_ridge():
+    assert isinstance(trk.fit(*sample(), config=trk.Config.paper()).penalty, trk.Ridge)

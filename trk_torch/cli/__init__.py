@@ -1,0 +1,115 @@
+"""The ``trk`` command: its arguments, and how it reports trouble. It imports torch only to work."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from trk_torch import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"trk: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the table (found from the file unless given)")
+    group.add_argument("--encoding", help="such as cp1250 or shift_jis")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--sheet", help="the worksheet of an xlsx file")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="trk", description="Kriging surrogates from tables of simulation runs.")
+    parser.add_argument("--version", action="version", version=f"trk {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+    def command(name: str, text: str, *, on_model: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        if on_model:
+            sub.add_argument("model", help="a file from 'trk fit'")
+        return sub
+
+    fit = command("fit", "fit a model to a table, and print its summary")
+    fit.add_argument("table", help="CSV, TSV, space-separated or xlsx")
+    fit.add_argument("-t", "--target", required=True, help="columns, by name or number", **several)
+    fit.add_argument("--inputs", help="default: every other numeric column", **several)
+    fit.add_argument("-o", "--output", help="where to save the model")
+    fit.add_argument(
+        "--penalty",
+        default="auto",
+        help="auto (default), none, a family to tune (lasso, ridge, elastic_net, pooling), or a "
+        "fixed one such as ridge:0.1 or elastic_net:0.1:0.5",
+    )
+    fit.add_argument("--noise", choices=["auto", "none", "estimate"], default="auto")
+    fit.add_argument("--device", help="cpu (default) or cuda")
+    _add_table_options(fit)
+
+    predict = command("predict", "add predictions to the rows of a table", on_model=True)
+    predict.add_argument("table", help="the points, with the model's inputs as columns")
+    predict.add_argument("-o", "--output", help="a CSV file (default: standard output)")
+    predict.add_argument("--level", type=float, default=0.95, help="of the interval (default 0.95)")
+    predict.add_argument("--with-noise", action="store_true", help="include a new run's noise")
+    predict.add_argument("--device", help="cpu (default) or cuda")
+    _add_table_options(predict)
+
+    suggest = command("suggest", "propose the next runs by expected improvement", on_model=True)
+    goal = suggest.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--minimize", metavar="TARGET")
+    goal.add_argument("--maximize", metavar="TARGET")
+    suggest.add_argument("-n", type=int, default=1, help="how many runs (default 1)")
+    suggest.add_argument(
+        "--bounds", metavar="NAME=LOW:HIGH", help="default: the data's range", **several
+    )
+    suggest.add_argument("--seed", type=int, default=0)
+    suggest.add_argument("-o", "--output", help="a CSV file (default: standard output)")
+
+    report = command("report", "draw a model's diagnostics on one sheet", on_model=True)
+    report.add_argument("-o", "--output", required=True, help="a .png, .svg or .pdf file")
+
+    command("demo", "fit the borehole function, with and without the penalty")
+
+    benchmark = command("benchmark", "rerun the comparisons of Xie and Lu (2024)")
+    benchmark.add_argument("--full", action="store_true", help="the paper's whole protocol")
+    benchmark.add_argument("--problems", help="default: the paper's twelve", **several)
+    benchmark.add_argument("--models", help="default: UK TR-RK PB-RK default", **several)
+    benchmark.add_argument("--sizes", type=int, help="numbers of training points", **several)
+    benchmark.add_argument("--repeats", type=int, help="designs for each (default 5; --full 10)")
+    benchmark.add_argument("--measure", choices=["rmse", "mae", "r2"], default="rmse")
+    benchmark.add_argument("--jobs", type=int, help="joblib workers")
+    benchmark.add_argument(
+        "-o", "--output", default="trk-benchmark.csv", help="results; a rerun resumes from it"
+    )
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"trk: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        from trk_torch.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has all it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    except (ValueError, ImportError, MemoryError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return 130
+    return 0

@@ -1,0 +1,252 @@
+"""What each ``trk`` command does. Torch is imported once the arguments and files look right."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import trk_torch as trk
+from trk_torch.cli.numbers import is_missing, parse
+from trk_torch.cli.tables import Table, csv_text, find_name, read_table
+from trk_torch.files import write_atomically
+
+_QUICK_MODELS = ("UK", "TR-RK", "PB-RK", "default")
+
+
+def fit(arguments: Namespace) -> None:
+    _check_output(arguments.output, arguments.table)
+    table = _read(arguments, [*arguments.target, *(arguments.inputs or ())])
+    targets = list(dict.fromkeys(_columns(table, arguments.target)))
+    inputs = list(dict.fromkeys(_columns(table, arguments.inputs or ()))) or _other_columns(
+        table, targets
+    )
+    if both := set(inputs) & set(targets):
+        raise ValueError(f"{table.names[both.pop()]!r} is both an input and a target. Pick one.")
+    for column in (*inputs, *targets):
+        table.find(table.names[column])  # Refuses a name that two columns have.
+    failed = [row for row in table.rows if any(is_missing(row.cells[c]) for c in targets)]
+    rows = [row for row in table.rows if row not in failed]
+    if not rows:
+        raise ValueError(f"{table.path} has no run with a value for every target.")
+    X, Y = ([[table.number(row, c) for c in part] for row in rows] for part in (inputs, targets))
+
+    from trk_torch.inputs import listed, training_data
+
+    if failed:
+        warnings.warn(
+            f"Left out {len(failed)} failed run{'s' * (len(failed) > 1)} of {len(table.rows)}, with "
+            f"an empty or NaN target: row {listed([row.number for row in failed])}.",
+            stacklevel=1,
+        )
+
+    def in_file(text: object) -> str:
+        """The library counts the rows it was given from 0. Give the file's numbers instead."""
+
+        def renumber(match: re.Match[str]) -> str:
+            return re.sub(r"\d+\b(?! more)", lambda n: str(rows[int(n[0])].number), match[1])
+
+        return re.sub(r"([Rr]ows [\d, andmore]+) \(from 0\)", renumber, str(text))
+
+    options = (_penalty(arguments.penalty), trk.Config(noise=arguments.noise))
+    try:
+        data = training_data(X, Y, None, arguments.device)._replace(
+            input_names=tuple(table.names[c] for c in inputs),
+            output_names=tuple(table.names[c] for c in targets),
+        )
+        model = trk.TRKModel._from_data(data, None, None, *options)
+        with warnings.catch_warnings(record=True) as caught:
+            model._fit(progress=None)
+    except ValueError as error:
+        raise ValueError(in_file(error).replace("Config(noise='auto')", "--noise auto")) from None
+    for warning in caught:
+        warnings.warn(in_file(warning.message), stacklevel=1)
+    if arguments.output:
+        model.save(arguments.output)
+    _write(None, in_file(model.summary()) + "\n")
+
+
+def predict(arguments: Namespace) -> None:
+    from trk_torch.summary import input_names, output_names
+
+    _check_output(arguments.output, arguments.table, arguments.model)
+    model = _load(arguments.model, arguments.device)
+    names = input_names(model)
+    table = _read(arguments, names)
+    kept = [c for c, _ in enumerate(table.names) if not table.is_empty(c)]
+    numeric = [c for c in kept if table.is_numeric(c)]
+    unnamed = table.header is None or model.input_names is None
+    if unnamed and len(numeric) == len(names) and not set(names) <= set(table.names):
+        warnings.warn(f"Took the columns of {table.path} to be {', '.join(names)}.", stacklevel=1)
+        inputs = numeric
+    else:
+        inputs = [table.find(name) for name in names]
+    X = [[table.number(row, column) for column in inputs] for row in table.rows]
+    prediction = model.predict(X, observation_noise=arguments.with_noise)
+    parts = (prediction.mean, prediction.std, *prediction.interval(arguments.level))
+    results = zip(*(part.reshape(len(X), -1).tolist() for part in parts), strict=True)
+
+    def copied(cell: str, column: int) -> str | float:
+        """Numbers get a decimal point, and whatever needs no change is kept to the letter."""
+        value = parse(cell, table.mark) if column in numeric else None
+        return cell if value is None or cell.isdecimal() else value
+
+    titles = dict(enumerate(table.names)) | dict(zip(inputs, names, strict=True))
+    added = [
+        f"{y}_{part}" for y in output_names(model) for part in ("mean", "std", "lower", "upper")
+    ]
+    kept = [c for c in kept if c in inputs or titles[c] not in added]
+    lines = (
+        [
+            *(copied(row.cells[c], c) for c in kept),
+            *(v for y in zip(*result, strict=True) for v in y),
+        ]
+        for row, result in zip(table.rows, results, strict=True)
+    )
+    _write(arguments.output, csv_text([[*(titles[c] for c in kept), *added], *lines]))
+
+
+def suggest(arguments: Namespace) -> None:
+    from trk_torch.cli.suggest import next_runs
+    from trk_torch.selection import input_box, single_output
+    from trk_torch.summary import input_names, output_names
+
+    _check_output(arguments.output, arguments.model)
+    model = _load(arguments.model, None)
+    names, maximize = input_names(model), arguments.minimize is None
+    target = _named(arguments.maximize if maximize else arguments.minimize, output_names(model))
+    bounds = {}
+    for text in arguments.bounds or ():
+        name, _, ends = text.rpartition("=")
+        pair = [parse(end, ".") for end in ends.split(":")]
+        if not name or len(pair) != 2 or None in pair:
+            raise ValueError(f"--bounds {text} is not usable. Write it like span=8:12.5")
+        bounds[_named(name, names)] = pair
+    model = single_output(model, target)
+    points = next_runs(model, input_box(model, bounds), arguments.n, maximize, arguments.seed)
+    prediction = model.predict(points)
+    rows = zip(points.tolist(), prediction.mean.tolist(), prediction.std.tolist(), strict=True)
+    header = [*names, f"{target}_mean", f"{target}_std"]
+    _write(arguments.output, csv_text([header, *([*x, mean, std] for x, mean, std in rows)]))
+
+
+def report(arguments: Namespace) -> None:
+    kind = Path(arguments.output).suffix.lower()[1:]
+    if kind not in ("png", "svg", "pdf"):
+        raise ValueError(f"-o {arguments.output} is not usable. End it with .png, .svg or .pdf.")
+    _check_output(arguments.output, arguments.model)
+    picture = io.BytesIO()
+    trk.plots.report(_load(arguments.model, None)).savefig(picture, format=kind)
+    write_atomically(arguments.output, picture.getvalue())
+
+
+def demo(arguments: Namespace) -> None:
+    from trk_torch.benchmarks import PROBLEMS, errors
+    from trk_torch.inputs import training_data
+
+    borehole = PROBLEMS["borehole"]
+    X, y = borehole.sample(40)
+    names = ("r_w", "r", "T_u", "H_u", "T_l", "H_l", "L", "K_w")
+    data = training_data(X, y, None, None)._replace(input_names=names, output_names=("flow",))
+    model = trk.TRKModel._from_data(data, None, None, "auto", trk.Config())
+    model._fit(progress=None)
+    X_test, y_test = borehole.test_set()
+    print(f"Water flow through a borehole, from {len(X)} runs\n\n{model.summary()}\n")
+    print(f"Test RMSE on {len(X_test):,} new points")
+    for label, fitted in (("tuned penalty", model), ("unpenalised", trk.fit(X, y, penalty=None))):
+        print(f"  {label:<14} {errors(y_test, fitted.predict(X_test).mean).rmse:.4g}")
+
+
+def benchmark(arguments: Namespace) -> None:
+    from trk_torch.benchmarks import MODELS, PAPER_PROBLEMS, protocol
+
+    _check_output(arguments.output)
+    full = arguments.full
+    runs = protocol.plan(
+        arguments.problems or PAPER_PROBLEMS,
+        arguments.models or (MODELS if full else _QUICK_MODELS),
+        arguments.sizes,
+        (10 if full else 5) if arguments.repeats is None else arguments.repeats,
+        all_sizes=full,
+    )
+    results = protocol.run_all(runs, arguments.output, n_jobs=arguments.jobs)
+    print(protocol.table(results, arguments.measure))
+    print(f"Every run is in {arguments.output}.", file=sys.stderr)
+
+
+def _read(arguments: Namespace, wanted: Sequence[str]) -> Table:
+    wanted = [*wanted, *(part for name in wanted for part in name.split(","))]
+    return read_table(
+        arguments.table, wanted, arguments.encoding, arguments.decimal, arguments.sheet
+    )
+
+
+def _columns(table: Table, names: Iterable[str]) -> Iterable[int]:
+    """Columns by name. A name that no column has may be several, joined by commas."""
+    for name in names:
+        whole = find_name(name, table.names, table.path) is not None
+        yield from map(table.find, [name] if whole else name.split(","))
+
+
+def _other_columns(table: Table, targets: list[int]) -> list[int]:
+    others = [c for c, _ in enumerate(table.names) if c not in targets and not table.is_empty(c)]
+    inputs = [c for c in others if table.is_numeric(c) and not table.is_counter(c)]
+    if not inputs:
+        raise ValueError(f"{table.path} has no numeric column besides the targets to use as input.")
+    if labels := [table.names[c] for c in others if c not in inputs]:
+        message = f"Not used as inputs, being text or run numbers: {', '.join(labels)}."
+        warnings.warn(message, stacklevel=1)
+    return inputs
+
+
+def _named(name: str, names: Sequence[str]) -> str:
+    found = find_name(name, names, "The model")
+    if found is None:
+        raise ValueError(f"The model has no {name!r} to use here. Pick from {', '.join(names)}.")
+    return names[found]
+
+
+def _penalty(text: str) -> Any:
+    from trk_torch.core.penalties import FAMILIES
+
+    name, *rest = text.lower().replace("-net", "_net").split(":")
+    numbers = [number for part in rest if (number := parse(part, ".")) is not None]
+    if not rest and name in ("auto", "none", *FAMILIES):
+        return None if name == "none" else name
+    if name not in FAMILIES or len(numbers) != len(rest) or len(rest) > 1 + (name == "elastic_net"):
+        raise ValueError(
+            f"--penalty {text} is not usable. Pass auto, none, {', '.join(FAMILIES)}, or a fixed "
+            "one such as ridge:0.1."
+        )
+    return FAMILIES[name](*numbers)
+
+
+def _load(path: str, device: str | None) -> "trk.TRKModel":
+    model = trk.load(path, device)
+    if model.batch_shape:
+        raise ValueError(f"{path} holds a batch of models. Use it from Python.")
+    return model
+
+
+def _check_output(path: str | None, *sources: str) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    if path is None:
+        return
+    if os.path.isdir(path) or not Path(path).parent.is_dir():
+        raise ValueError(f"-o {path} cannot be written. Name a file in a folder that exists.")
+    if os.path.isfile(path) and any(
+        os.path.exists(s) and os.path.samefile(path, s) for s in sources
+    ):
+        raise ValueError(f"-o {path} would overwrite the command's own input. Choose another name.")
+
+
+def _write(path: str | None, text: str) -> None:
+    if path is not None:
+        write_atomically(path, text.encode())
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,0 +1,72 @@
+"""Reading numbers as people write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_MISSING = {"", "-", "--", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?|NULL!)", re.IGNORECASE)
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    point, group = re.escape(mark), f"[{_OTHER_MARK[mark]} ']"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eEdD][+-]?\d+)?")
+
+
+_NUMBER = {mark: _pattern(mark) for mark in _OTHER_MARK}
+
+
+def _plain(cell: str) -> str:
+    """Without typographic minus signs and spaces, or a spreadsheet's leading apostrophe."""
+    if not cell.isascii():
+        cell = "".join(unicodedata.normalize("NFKC", c) if c.isspace() else c for c in cell)
+        cell = cell.replace("\N{MINUS SIGN}", "-").replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    return cell.removeprefix("'")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
+def parse(cell: str, mark: str) -> float | None:
+    """The cell's value with this decimal mark, or None if it is no number."""
+    cell = _plain(cell)
+    if not _NUMBER[mark].fullmatch(cell):
+        return None
+    digits = re.sub(f"[{_OTHER_MARK[mark]} ']", "", cell)
+    return float(digits.replace(mark, ".").lower().replace("d", "e"))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    cell = _plain(cell)
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def decimal_mark(cells: Iterable[tuple[str, str]], usual: str | None) -> str:
+    """The decimal mark of some (place, cell) pairs.
+
+    A cell such as 1,234 reads either way. It follows the other cells where they show that the
+    comma is the decimal mark, or that thousands are grouped. Otherwise only the ``usual`` mark of
+    this kind of file is taken on trust.
+    """
+    votes, grouped, doubtful = dict.fromkeys(_OTHER_MARK, 0), False, {}
+    for place, cell in cells:
+        point, comma = parse(cell, "."), parse(cell, ",")
+        if (point is None) != (comma is None):
+            mark = "." if comma is None else ","
+            votes[mark] += 1
+            grouped |= _OTHER_MARK[mark] in cell
+        elif point != comma:
+            doubtful.setdefault("." if "." in cell else ",", f"{place}: {cell!r}")
+    mark = max(votes, key=votes.__getitem__) if any(votes.values()) else usual or "."
+    if not any(votes.values()) and usual is None:
+        doubt = next(iter(doubtful.values()), None)
+    else:
+        doubt = None if grouped else doubtful.get(_OTHER_MARK[mark])
+    if doubt:
+        raise ValueError(f"{doubt} may have decimals or thousands. Pass --decimal . or --decimal ,")
+    return mark

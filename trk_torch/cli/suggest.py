@@ -1,0 +1,55 @@
+"""Proposing runs through BoTorch."""
+
+import torch
+from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from trk_torch.core.config import check_count
+from trk_torch.model import TRKModel
+
+
+class _OnUnitCube(AcquisitionFunction):
+    """An acquisition function of rescaled inputs, so that its optimiser does not see their units."""
+
+    def __init__(self, inner: AcquisitionFunction, box: Tensor) -> None:
+        super().__init__(inner.model)
+        self.inner, self.box = inner, box
+
+    def points(self, unit: Tensor) -> Tensor:
+        return torch.lerp(self.box[0], self.box[1], unit)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.inner(self.points(X))
+
+
+def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: int) -> Tensor:
+    """``count x d`` points in a ``2 x d`` box, each chosen given the ones before it.
+
+    They improve on the best mean at the runs so far, which for noise-free data is the best run.
+    """
+    if (box[0] == box[1]).all():
+        raise ValueError("Every input is fixed, so there is nothing to choose. Widen --bounds.")
+    fitted = model.predict(model._raw_inputs()).mean
+    best = fitted.max() if maximize else fitted.min()
+    unit = (1 if maximize else -1) * (float(fitted.std(correction=0)) or 1.0)
+    gain = GenericMCObjective(lambda samples, X: (samples[..., 0] - best) / unit)
+    cube = torch.stack([torch.zeros_like(box[0]), torch.ones_like(box[0])])
+    chosen = box[:0]
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(check_count("--seed", seed, 0))
+        for _ in range(check_count("-n", count, 1)):
+            pending = chosen if len(chosen) else None
+            improvement = qLogExpectedImprovement(model, 0.0, objective=gain, X_pending=pending)
+            acquisition = _OnUnitCube(improvement, box)
+            point, _ = optimize_acqf(
+                acquisition,
+                cube,
+                q=1,
+                num_restarts=10,
+                raw_samples=512,
+                retry_on_optimization_warning=False,
+            )
+            chosen = torch.cat([chosen, acquisition.points(point).detach()])
+    return chosen
