@@ -53,8 +53,9 @@ def libkriging(X, y):
     model = pylibkriging.Kriging(y, X, "gauss", "linear", True)
 
     def predict(Z):
-        mean, std, *_ = model.predict(Z, True, False, False)
-        return mean.ravel(), std.ravel()
+        # It allocates a k x k matrix, so it is fastest on small pieces.
+        parts = [model.predict(Z[i : i + 500], True, False, False) for i in range(0, len(Z), 500)]
+        return tuple(np.concatenate([part[k].ravel() for part in parts]) for k in (0, 1))
 
     return predict
 

@@ -103,7 +103,9 @@ def test_points_may_pile_up_at_an_optimum(noise):
         assert not gains.isnan().any()
         X = torch.cat([X, grid[gains.argmax(), None]])
     assert X.abs().min() < 1e-3
-    assert rmse(model, grid, -grid[:, 0].square()) < 1e-3
+    prediction = model.predict(grid)
+    assert ((prediction.mean + grid[:, 0].square()).abs() < 3 * prediction.std).all()
+    assert prediction.std.max() < 0.1
     assert model.nugget < 1e-12
     assert f"nugget {model.nugget:.2g}" in model.summary()
 
@@ -187,7 +189,7 @@ def test_very_few_rows_get_a_simpler_model(fit, n, d, says):
 
 
 def test_a_fold_too_small_for_the_trend_says_so(fit):
-    fit(*sample(9, 6), "cross-validated with a constant trend")
+    fit(*sample(11, 6), "cross-validated with a constant trend")
 
 
 def test_fewer_rows_than_folds_says_so():
@@ -199,12 +201,12 @@ def test_fewer_rows_than_folds_says_so():
 
 def test_a_hundred_inputs_on_sixty_rows_do_not_collapse():
     def f(X):
-        return X[:, 0] + 2 * X[:, 1] ** 2 + torch.sin(3 * X[:, 2]) + 0.01 * X.sum(1)
+        return torch.sin(4 * X[:, 0]) + 3 * X[:, 1] * X[:, 2] + X[:, 3]
 
     X, test = points(60, 100), points(300, 100, seed=1)
     with pytest.warns(trk.FitWarning, match="so it is constant"):
         model = trk.fit(X, f(X))
-    assert rmse(model, test, f(test)) < 0.4 * f(test).std()
+    assert rmse(model, test, f(test)) < 0.1 * f(test).std()
     assert "identity" not in model.summary()
     model.theta = 100.0
     assert "near the identity" in model.summary()

@@ -130,7 +130,9 @@ def test_acquisition_functions_are_optimised_and_have_the_right_gradient(name, o
     size = q + 4 * (name == "qKG")
     X = points(8 * size, seed=11).view(8, size, 2)
     assert value > function(X).median()
-    assert torch.autograd.gradcheck(function, X[:2].requires_grad_(), eps=1e-5, atol=1e-3, rtol=1e-3)
+    assert torch.autograd.gradcheck(
+        function, X[:2].requires_grad_(), eps=1e-5, atol=1e-3, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", ["exact", "estimated", "known", "given"])

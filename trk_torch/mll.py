@@ -12,7 +12,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from trk_torch.core.config import check_choice
-from trk_torch.core.likelihood import degrees_of_freedom, negative_log_likelihood
+from trk_torch.core.likelihood import degrees_of_freedom, profile
 from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, penalty_value, stack_weights
 from trk_torch.core.predictor import factorize_raising_floor
@@ -103,7 +103,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
             )
         config, design, parameters = model.config, model._design(target), model._log_parameters()
         factor, _ = factorize_raising_floor(design, parameters, config.kernel)
-        value = negative_log_likelihood(design, parameters, factor, config)
+        value, _ = profile(design, parameters, factor, config)
         shape = model.variance_scale.shape if self.penalty is MODELS_OWN else ()
         weights = stack_weights(penalties, design.x).view(*shape, -1)
         penalty = penalty_value(weights, parameters[..., :-1])

@@ -10,9 +10,9 @@ from trk_torch.core.likelihood import (
     NO_NUGGET,
     factorize,
     likelihood_derivatives,
-    negative_log_likelihood,
+    profile,
 )
-from trk_torch.core.linalg import invert_lower, solve_triangular
+from trk_torch.core.linalg import invert_lower, lower_gram, solve_triangular
 from trk_torch.core.objective import penalize, penalize_derivatives
 from trk_torch.core.penalties import stack_weights
 
@@ -30,7 +30,7 @@ def build(trend="linear", noise="estimate", rows=None, n=25):
 
 def value(design, parameters, config):
     factor = factorize(design, parameters, config.kernel, design.nugget_floor)
-    return negative_log_likelihood(design, parameters, factor, config)
+    return profile(design, parameters, factor, config)[0]
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern52", "matern32"])
@@ -91,15 +91,16 @@ def test_a_failed_factorisation_stays_in_its_member():
     design, parameters = build(noise="none")
     pair, both = design.take(torch.tensor([0, 0])), parameters.repeat(2, 1)
     factor = factorize(pair, both, "rbf", torch.tensor([-0.9, float(design.nugget_floor)]).double())
-    values = negative_log_likelihood(pair, both, factor, Config())
+    values, _ = profile(pair, both, factor, Config())
     assert values[0] == torch.inf
     assert_close(values[1:], value(design, parameters, Config()))
 
 
-@pytest.mark.parametrize("n", [5, 33, 150])
-def test_triangular_inverse(n):
+@pytest.mark.parametrize("n", [5, 65, 301])
+def test_triangular_inverse_and_gram(n):
     lower = torch.randn(3, n, n).double().tril() + n * torch.eye(n)
     assert_close(invert_lower(lower), torch.linalg.inv(lower))
+    assert_close(lower_gram(lower), lower.mT @ lower)
 
 
 @pytest.mark.parametrize(

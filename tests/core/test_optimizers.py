@@ -17,9 +17,8 @@ def bowls(centres, sizes):
         sizes.append(len(members))
         offset = points - centres[members]
         value = torch.where((points > 8).any(-1), torch.inf, offset.cosh().sum(-1))
-        return Derivatives(
-            value, offset.sinh(), offset.cosh().diag_embed(), torch.zeros_like(value)
-        )
+        zero = torch.zeros_like(value)
+        return Derivatives(value, offset.sinh(), offset.cosh().diag_embed(), zero, zero)
 
     return evaluate
 

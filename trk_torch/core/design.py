@@ -17,6 +17,8 @@ IGNORED_SCALE = 1e100
 _REDUNDANT = 1e-9
 # Rows beyond the number of trend terms that theta and sigma^2 need.
 _SPARE_ROWS = 2
+# With fewer rows for each term, a linear trend fits the residual and predicts worse than none.
+_ROWS_PER_SLOPE = 1.5
 
 
 class Scaling(NamedTuple):
@@ -96,8 +98,9 @@ def usable_terms(x: Tensor, rows: Tensor, trend: str) -> Tensor:
             column = column * torch.where(keep, column[..., term].rsqrt(), 0.0).unsqueeze(-1)
             gram = gram - column.unsqueeze(-1) * column.unsqueeze(-2)
     terms = independent.to(x.dtype)
-    for simpler in (d + 1, 1):
-        terms[..., simpler:] *= terms.sum(-1, keepdim=True) + _SPARE_ROWS <= count
+    terms[..., d + 1 :] *= terms.sum(-1, keepdim=True) + _SPARE_ROWS <= count
+    linear = terms[..., : d + 1].sum(-1, keepdim=True)
+    terms[..., 1:] *= torch.maximum(linear + _SPARE_ROWS, _ROWS_PER_SLOPE * linear) <= count
     return terms
 
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.likelihood import NO_NUGGET, Derivatives
-from trk_torch.core.newton import Minimum, minimize
+from trk_torch.core.newton import GiveUp, Minimum, minimize
 from trk_torch.core.objective import penalize, penalize_derivatives, psi
 from trk_torch.core.pattern import pattern_search
 from trk_torch.core.penalties import penalty_value
@@ -28,15 +28,19 @@ from trk_torch.core.surface import Surface
 NUGGET_BOUNDS = (1e-16, 10.0)
 PRECISION_BOUNDS = (1e-16, 1e8)
 # The scan's values of d theta, and of g.
-_SCAN = (1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.8, 3.0, 12.0, 50.0)
+_SCAN = (1e-4, 3e-3, 0.05, 0.3, 2.0, 10.0, 50.0)
 _SCAN_NUGGETS = (1e-4, 0.1)
 _SCAN_PRECISIONS = (1e-4, 1e-2, 1.0)
 # The d theta of a second start, which is worth its cost only on few rows.
 USUAL_START = 0.3
 _FEW_ROWS = 400
-# A nugget is free if it explains this share of the variance. Each factor of e less costs this ln L.
-_PLAIN_NOISE = 0.05
-_NUGGET_COST = 1.5
+# A nugget's cost in ln L: for each factor of e by which its share of the output's variance is below
+# that of plain noise, and for each row short of the number that can tell noise from signal.
+_PLAIN_NOISE, _COST_OF_SMALL_SHARE = 0.05, 1.5
+_ENOUGH_ROWS, _COST_OF_MISSING_ROW = 48, 0.25
+# A start is given up when it trails by this many of its next gains, and by this much more.
+_HOPE = 10.0
+_NEAR = 0.01
 
 OnFinished = Callable[[int], object] | None
 
@@ -115,23 +119,42 @@ class Estimator(Surface):
         return points, values, handicaps
 
     def _assess(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """-ln L at ``F x K x (d + 1)`` points, and the handicap of each.
-
-        Under noise="auto" a nugget costs more as its share of the output's variance shrinks.
-        Plain noise then wins easily, while a tiny nugget, which is more often a misfit to a
-        deterministic function, needs strong evidence.
-        """
+        """-ln L at ``F x K x (d + 1)`` points, and the handicap of each."""
         owner = self.owners(points.shape[1])
         results = self.each(self.value, owner, points.flatten(0, 1))
         values, sigma2 = (part.view(points.shape[:2]) for part in results)
         # On one or two rows the likelihood is flat in theta, and this breaks the tie.
         usual = math.log(USUAL_START / (points.shape[-1] - 1))
         tie_break = 1e-7 * (points[..., :-1] - usual).abs().mean(-1)
-        if len(self._noise_levels()) == 1:
-            return values, tie_break
-        shortfall = math.log(_PLAIN_NOISE) - points[..., -1] - sigma2.log()
-        cost = _NUGGET_COST * shortfall.clamp_min(0).nan_to_num(0, 0)
-        return values, tie_break + cost * (points[..., -1] > NO_NUGGET)
+        return values, tie_break + self._nugget_cost(owner.view_as(values), points[..., -1], sigma2)
+
+    def _nugget_cost(self, owner: Tensor, log_nugget: Tensor, sigma2: Tensor) -> Tensor:
+        """What a nugget must gain in ln L to be preferred to interpolation, under noise="auto".
+
+        A tiny nugget, or one fitted to a handful of rows, is usually a misfit to a deterministic
+        function. An optimisation loop that believes it asks for the same point again and again.
+        """
+        if self.config.noise != "auto" or self.design.noise is not None:
+            return torch.zeros_like(sigma2)
+        small = (math.log(_PLAIN_NOISE) - log_nugget - sigma2.log()).clamp_min(0).nan_to_num(0, 0)
+        missing = (_ENOUGH_ROWS - self.counts.take(owner)).clamp_min(0)
+        cost = _COST_OF_SMALL_SHARE * small + _COST_OF_MISSING_ROW * missing
+        return cost * (log_nugget > NO_NUGGET)
+
+    def _race(self, starts: int) -> GiveUp:
+        """Give up a start that is too far behind another of the same design to catch up."""
+        standings = self.counts.new_full((len(self.counts), starts), torch.inf)
+
+        def give_up(members: Tensor, points: Tensor, here: Derivatives, promised: Tensor) -> Tensor:
+            owner = members // starts
+            standing = here.value + self._nugget_cost(owner, points[:, -1], here.sigma2)
+            standings.view(-1).index_copy_(0, members, standing)
+            behind = standing - standings.amin(-1).take(owner)
+            # A fit with plain noise is finished anyway: under a penalty it may be the best.
+            plain = points[:, -1].exp() * here.sigma2 > _PLAIN_NOISE
+            return (behind > _HOPE * promised + _NEAR) & ~plain
+
+        return give_up
 
     def _noise_levels(self) -> list[tuple[float, ...]]:
         """The values of ln g to scan, in groups that each get their own starts."""
@@ -158,18 +181,25 @@ class Estimator(Surface):
     def _descend(
         self, owner: Tensor, start: Tensor, weights: Tensor | None, on_finished: OnFinished = None
     ) -> Minimum:
-        """Newton descent of each member. One that starts without a nugget stays without."""
+        """Newton descent of each member. One that starts without a nugget stays without.
+
+        Without ``weights``, the members of a design are rival starts.
+        """
         config, counts = self.config, self.counts[owner]
         lower, upper = torch.where(start == NO_NUGGET, NO_NUGGET, self._bounds().log()[:, None])
         start = start.clamp(lower, upper)
 
         def evaluate(members: Tensor, points: Tensor, share: bool = False) -> Derivatives:
             run = self.shared if share else self.each
-            likelihood = Derivatives(*run(self.derivatives, owner[members], points))
+            likelihood = Derivatives(*run(self.derivatives, owner.take(members), points))
             if weights is None:
                 return likelihood
             return penalize_derivatives(
-                likelihood, points, weights[members], counts[members], config.objective
+                likelihood,
+                points,
+                weights.index_select(0, members),
+                counts.take(members),
+                config.objective,
             )
 
         return minimize(
@@ -179,7 +209,10 @@ class Estimator(Surface):
             upper,
             tolerance=config.tolerance,
             max_iterations=config.max_iterations,
-            first=evaluate(torch.arange(len(owner), device=owner.device), start, share=True),
+            first=evaluate(
+                torch.arange(len(owner), device=owner.device), start, weights is not None
+            ),
+            give_up=self._race(len(owner) // len(self.counts)) if weights is None else None,
             on_finished=on_finished,
         )
 

@@ -21,9 +21,14 @@ def distance(left: Tensor, right: Tensor) -> Tensor:
 
 
 def correlation(kernel: str, root: Tensor) -> Tensor:
-    """The correlation at ``root`` = sqrt(D)."""
+    """The correlation at ``root`` = sqrt(D), as a tensor that the caller may change in place.
+
+    Outside autograd, the RBF overwrites ``root``: fresh memory costs more than the arithmetic.
+    """
     if kernel == "rbf":
-        return (root * root).neg_().exp_()
+        return (
+            torch.exp(-root * root).clone() if root.requires_grad else root.mul_(root).neg_().exp_()
+        )
     scaled = _MATERN_RATE[kernel] * root
     polynomial = 1 + scaled if kernel == "matern32" else 1 + scaled + scaled * scaled / 3
     return polynomial * torch.exp(-scaled)

@@ -18,7 +18,7 @@ from torch import Tensor
 from trk_torch.core import kernels
 from trk_torch.core.config import Config
 from trk_torch.core.design import EPSILON, Design
-from trk_torch.core.linalg import diagonal, invert_lower, upper_factor
+from trk_torch.core.linalg import diagonal, invert_lower, lower_gram, upper_factor
 
 # A ln g whose nugget is lost in rounding.
 NO_NUGGET = -60.0
@@ -31,7 +31,7 @@ class Factor(NamedTuple):
     """R and its factorisations, for ``batch`` members.
 
     Attributes:
-        distance: ``batch x n x n`` scaled distances.
+        distance: ``batch x n x n`` scaled distances, for a Matérn kernel.
         matrix: ``batch x n x n`` R.
         cholesky_factor: ``batch x n x n`` lower triangle L, with L L' = R.
         whitened: ``batch x n x (p + 1)`` L^-1 [F, y].
@@ -56,12 +56,14 @@ class Derivatives(NamedTuple):
         gradient: ``batch x q``.
         curvature: ``batch x q x q`` positive semi-definite estimate of the Hessian.
         rounding: ``batch`` estimate of the rounding error in ``value``.
+        sigma2: ``batch`` process variance.
     """
 
     value: Tensor
     gradient: Tensor
     curvature: Tensor
     rounding: Tensor
+    sigma2: Tensor
 
 
 def added_diagonal(design: Design, parameters: Tensor) -> Tensor:
@@ -75,10 +77,9 @@ def factorize(design: Design, parameters: Tensor, kernel: str, floor: Tensor) ->
     distance = kernels.distance(points, points)
     rows = design.rows
     # A masked row becomes a row of the identity.
-    matrix = (kernels.correlation(kernel, distance) * rows.unsqueeze(-1)).mul_(rows.unsqueeze(-2))
-    diagonal(matrix).add_(
-        added_diagonal(design, parameters) + torch.where(rows > 0, floor.unsqueeze(-1), 1.0)
-    )
+    matrix = kernels.correlation(kernel, distance).mul_(rows.unsqueeze(-1)).mul_(rows.unsqueeze(-2))
+    added = torch.addcmul(1 - rows, rows, floor.unsqueeze(-1)) + added_diagonal(design, parameters)
+    diagonal(matrix).add_(added)
     cholesky_factor, info = torch.linalg.cholesky_ex(matrix)
     columns = torch.cat([design.basis, design.y.unsqueeze(-1)], -1)
     whitened = torch.linalg.solve_triangular(cholesky_factor, columns, upper=False)
@@ -95,25 +96,19 @@ def degrees_of_freedom(design: Design, config: Config) -> Tensor:
     return (count - design.terms.sum(-1)).clamp_min(1) if config.likelihood == "reml" else count
 
 
-def process_variance(design: Design, parameters: Tensor, factor: Factor, config: Config) -> Tensor:
-    """sigma^2 in standardised units: ``batch``."""
-    if design.noise is not None:
-        return torch.exp(-parameters[..., -1])
-    return factor.triangle[..., -1, -1].square() / degrees_of_freedom(design, config)
-
-
-def negative_log_likelihood(
+def profile(
     design: Design, parameters: Tensor, factor: Factor, config: Config
-) -> Tensor:
-    """-ln L of the standardised outputs: ``batch``, infinite where the factorisation failed."""
-    sigma2 = process_variance(design, parameters, factor, config)
-    pivots = diagonal(factor.triangle)
-    misfit = pivots[..., -1].square() / sigma2
-    value = 0.5 * (degrees_of_freedom(design, config) * (sigma2.log() + LOG_TWO_PI) + misfit)
-    value = value + diagonal(factor.cholesky_factor).log().sum(-1)
+) -> tuple[Tensor, Tensor]:
+    """-ln L (infinite where the factorisation failed) and sigma^2, in standardised units."""
+    freedom, pivots = degrees_of_freedom(design, config), diagonal(factor.triangle).abs()
+    squares = pivots[..., -1].square()
+    sigma2 = squares / freedom if design.noise is None else torch.exp(-parameters[..., -1])
+    roots = diagonal(factor.cholesky_factor)
     if config.likelihood == "reml":
-        value = value + pivots[..., :-1].abs().log().sum(-1)
-    return torch.where(factor.failed, math.inf, value.nan_to_num(math.inf, math.inf, math.inf))
+        roots = torch.cat([roots, pivots[..., :-1]], -1)
+    twice = torch.addcmul(squares / sigma2, freedom, sigma2.log() + LOG_TWO_PI)
+    value = roots.log().sum(-1).add(twice, alpha=0.5).nan_to_num(math.inf, math.inf, math.inf)
+    return value.masked_fill(factor.failed, math.inf), sigma2
 
 
 def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -> Derivatives:
@@ -125,8 +120,7 @@ def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -
     into matrix products, so no n x n x d tensor is formed.
     """
     factor = factorize(design, parameters, config.kernel, design.nugget_floor)
-    value = negative_log_likelihood(design, parameters, factor, config)
-    sigma2 = process_variance(design, parameters, factor, config)
+    value, sigma2 = profile(design, parameters, factor, config)
     standard_length = factor.triangle[:, -1:, -1] * sigma2.rsqrt().unsqueeze(-1)
 
     inverse_factor = invert_lower(factor.cholesky_factor)
@@ -134,7 +128,7 @@ def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -
     directions = inverse_factor.mT @ orthonormal
     a = directions[..., -1].mul_(standard_length).unsqueeze(-1)
     removed = directions if config.likelihood == "reml" else a
-    weights = (inverse_factor.mT @ inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
+    weights = lower_gram(inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
     weights_diagonal = diagonal(weights) * design.rows
 
     if config.kernel == "rbf":
@@ -168,5 +162,6 @@ def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -
         value,
         torch.cat([theta_gradient, nugget_gradient], -1),
         0.5 * (slopes.mT @ slopes),
-        EPSILON * weights_diagonal.norm(dim=-1),
+        4 * EPSILON * weights_diagonal.norm(dim=-1),
+        sigma2,
     )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # Below this size one triangular solve beats a further split into matrix products.
-_LEAF = 32
+_LEAF = 64
 
 
 def solve_triangular(triangle: Tensor, right: Tensor, *, upper: bool = False) -> Tensor:
@@ -39,6 +39,21 @@ def invert_lower(lower: Tensor) -> Tensor:
     inverse[..., half:, half:] = bottom = invert_lower(lower[..., half:, half:])
     inverse[..., half:, :half] = (bottom @ (lower[..., half:, :half] @ top)).neg_()
     return inverse
+
+
+def lower_gram(lower: Tensor) -> Tensor:
+    """M'M for ``batch x n x n`` lower triangles M, by halves, which skips most of the zeros."""
+    n = lower.shape[-1]
+    if n <= 2 * _LEAF:
+        return lower.mT @ lower
+    half = n // 2
+    side, bottom = lower[..., half:, :half], lower[..., half:, half:]
+    gram = torch.empty_like(lower)
+    gram[..., :half, :half] = lower_gram(lower[..., :half, :half]).baddbmm_(side.mT, side)
+    gram[..., half:, :half] = corner = bottom.mT @ side
+    gram[..., :half, half:] = corner.mT
+    gram[..., half:, half:] = lower_gram(bottom)
+    return gram
 
 
 def upper_factor(matrix: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from trk_torch.core.config import Config
 
 _CPU_BUDGET = 1e9
 # A CPU is fastest on chunks that stay in its cache, and gains nothing from larger ones.
-_CPU_CHUNK = 48e6
+_CPU_CHUNK = 16e6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -37,7 +37,7 @@ def budget_bytes(config: Config, device: torch.device) -> float:
 
 def member_bytes(n: int, d: int, p: int) -> float:
     """The peak memory of one evaluation of the likelihood and its derivatives."""
-    return 8.0 * (8 * n * n + 16 * n * d + 8 * n * p + 6 * p * p + 4 * d * d)
+    return 8.0 * (7 * n * n + 16 * n * d + 8 * n * p + 6 * p * p + 4 * d * d)
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:

@@ -13,6 +13,10 @@ from trk_torch.core.linalg import diagonal
 _FIRST_RADIUS = 2.0
 _WIDEST_RADIUS = 4.0
 _SECANT_REACH = 1.0
+# The steps that every member takes before it can be given up.
+_GRACE = 3
+
+GiveUp = Callable[[Tensor, Tensor, Derivatives, Tensor], Tensor]
 
 
 class Status(IntEnum):
@@ -48,6 +52,7 @@ def minimize(
     tolerance: float,
     max_iterations: int,
     first: Derivatives | None = None,
+    give_up: GiveUp | None = None,
     on_finished: Callable[[int], object] | None = None,
 ) -> Minimum:
     """Minimise each member within its box.
@@ -64,56 +69,57 @@ def minimize(
         tolerance: The smallest gain worth a step.
         max_iterations: The most trials for one member.
         first: The evaluation at ``start``, if the caller has it.
+        give_up: Takes members' indices, points, evaluations and promised gains, and says which of
+            them are not worth finishing.
         on_finished: Told how many members stop in each iteration.
     """
     members = torch.arange(len(start), device=start.device)
-    point = start
-    value, gradient, curvature, rounding = first or evaluate(members, point)
-    radius = torch.full_like(value, _FIRST_RADIUS)
-    best_point, best_value = point.clone(), value.clone()
-    status = torch.where(value.isfinite(), Status.CONVERGED, Status.FAILED)
-    history = [value]
+    point, here = start, first or evaluate(members, start)
+    radius = torch.full_like(here.value, _FIRST_RADIUS)
+    best_point, best_value = point.clone(), here.value.clone()
+    status = torch.where(best_value.isfinite(), Status.CONVERGED, Status.FAILED)
+    history = [here.value]
 
     for iteration in range(max_iterations + 1):
-        step = _step(point, gradient, curvature, lower, upper, radius)
-        promised = -(step * (gradient + 0.5 * _times(curvature, step))).sum(-1)
-        going = ((promised > tolerance + rounding) & value.isfinite()).nonzero().squeeze(-1)
+        step = _step(point, here.gradient, here.curvature, lower, upper, radius)
+        promised = -(step * here.gradient.add(_times(here.curvature, step), alpha=0.5)).sum(-1)
+        worthwhile = (promised > here.rounding + tolerance) & (here.value < torch.inf)
+        if give_up is not None and iteration >= _GRACE:
+            worthwhile &= ~give_up(members, point, here, promised)
+        going = worthwhile.nonzero().squeeze(-1)
         if len(going) < len(members):
             if on_finished is not None:
                 on_finished(len(members) - len(going))
-            state = (members, point, value, gradient, curvature, rounding, radius, lower, upper)
-            members, point, value, gradient, curvature, rounding, radius, lower, upper = (
-                part.index_select(0, going) for part in state
+            members, point, radius, lower, upper, step, promised, *rest = (
+                part.index_select(0, going)
+                for part in (members, point, radius, lower, upper, step, promised, *here)
             )
-            step, promised = step[going], promised[going]
+            here = Derivatives(*rest)
         if len(members) == 0 or iteration == max_iterations:
             break
 
         trial_point = (point + step).clamp(lower, upper)
         step = trial_point - point
         trial = evaluate(members, trial_point)
-        gain = value - trial.value
-        accept = gain > 0
-        length = step.abs().amax(-1)
-        radius = torch.where(
-            gain > 0.1 * promised,
-            torch.where(gain > 0.5 * promised, 2 * radius, radius).clamp_max(_WIDEST_RADIUS),
-            0.5 * length,
+        success, length = (here.value - trial.value) / promised, step.abs().amax(-1)
+        wider = torch.addcmul(radius, radius, success > 0.5).clamp_max(_WIDEST_RADIUS)
+        radius = torch.where(success > 0.1, wider, length / 2)
+        # The shorter the step, the more of what earlier steps taught still holds. Over a long
+        # one, even the gradient's change says little about the curvature at its end.
+        fresh = (length / (2 * _SECANT_REACH)).view(-1, 1, 1)
+        blended = torch.lerp(here.curvature, trial.curvature, fresh)
+        corrected = _secant(blended, step, trial.gradient - here.gradient)
+        near = fresh < 0.5
+        trial = trial._replace(curvature=torch.where(near, corrected, trial.curvature))
+        accept = success > 0
+        point, *rest = (
+            torch.where(accept.view(-1, *[1] * (new.dim() - 1)), new, old)
+            for new, old in zip((trial_point, *trial), (point, *here), strict=True)
         )
-        # Over a long step the gradient's change says little about the curvature at its end.
-        corrected = torch.where(
-            (length < _SECANT_REACH)[:, None, None],
-            _secant(trial.curvature, step, trial.gradient - gradient),
-            trial.curvature,
-        )
-        value = torch.where(accept, trial.value, value)
-        rounding = torch.where(accept, trial.rounding, rounding)
-        point = torch.where(accept[:, None], trial_point, point)
-        gradient = torch.where(accept[:, None], trial.gradient, gradient)
-        curvature = torch.where(accept[:, None, None], corrected, curvature)
+        here = Derivatives(*rest)
         best_point.index_copy_(0, members, point)
-        best_value.index_copy_(0, members, value)
-        history.append(torch.full_like(best_value, torch.nan).index_copy_(0, members, value))
+        best_value.index_copy_(0, members, here.value)
+        history.append(torch.full_like(best_value, torch.nan).index_copy_(0, members, here.value))
 
     status.index_fill_(0, members, Status.ITERATION_LIMIT)
     if on_finished is not None:
@@ -138,7 +144,7 @@ def _step(
     matrix = curvature * (free.unsqueeze(-1) * free.unsqueeze(-2))
     gradient, radius = gradient * free, radius.unsqueeze(-1)
     slope = gradient.abs()
-    diagonal(matrix).add_(slope.add(slope.amax(-1, keepdim=True), alpha=0.05) / radius + 1e-9)
+    diagonal(matrix).add_(slope.add(slope.amax(-1, keepdim=True), alpha=0.02) / radius + 1e-9)
     factor = torch.linalg.cholesky_ex(matrix).L
     half = torch.linalg.solve_triangular(factor, -gradient.unsqueeze(-1), upper=False)
     step = torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)

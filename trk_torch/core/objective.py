@@ -31,7 +31,7 @@ def penalize_derivatives(
     likelihood: Derivatives, parameters: Tensor, weights: Tensor, count: Tensor, objective: str
 ) -> Derivatives:
     """``penalize`` with derivatives, for ``batch x (3 + d)`` penalty weights."""
-    value, gradient, curvature, rounding = likelihood
+    value, gradient, curvature, rounding, sigma2 = likelihood
     d = parameters.shape[-1] - 1
     penalty, slope, bend = penalty_derivatives(weights, parameters[:, :d])
     bend = torch.diag_embed(bend) - weights[:, 2:3, None] / d
@@ -47,4 +47,5 @@ def penalize_derivatives(
         gradient + torch.nn.functional.pad(slope, (0, 1)),
         curvature + torch.nn.functional.pad(bend, (0, 1, 0, 1)),
         rounding,
+        sigma2,
     )

@@ -18,7 +18,7 @@ from torch import Tensor
 from trk_torch.core import kernels
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, trend_basis
-from trk_torch.core.likelihood import Factor, factorize, process_variance
+from trk_torch.core.likelihood import Factor, factorize, profile
 from trk_torch.core.linalg import invert_lower, solve_triangular
 
 _FLOOR_STEPS = 14
@@ -73,7 +73,7 @@ class Predictor(NamedTuple):
         factor, floor = factorize_raising_floor(design, parameters, config.kernel)
         trend_factor = factor.triangle[..., :-1, :-1].mT
         # One point says nothing about the spread, so it is taken to be the output's own scale.
-        sigma2 = process_variance(design, parameters, factor, config)
+        _, sigma2 = profile(design, parameters, factor, config)
         sigma2 = torch.where((design.rows.sum(-1) > 1) | (design.noise is not None), sigma2, 1.0)
         beta = solve_triangular(trend_factor.mT, factor.triangle[..., :-1, -1:], upper=True)
         residual = factor.whitened[..., -1:] - factor.whitened[..., :-1] @ beta
@@ -110,7 +110,7 @@ class Predictor(NamedTuple):
         design = self.design
         distance = kernels.distance(x * self.root_theta, design.x * self.root_theta)
         return (
-            kernels.correlation(self.kernel, distance) * design.rows.unsqueeze(-2),
+            kernels.correlation(self.kernel, distance).mul_(design.rows.unsqueeze(-2)),
             trend_basis(x, design.terms.shape[-1]) * design.terms.unsqueeze(-2),
         )
 

@@ -11,8 +11,7 @@ from trk_torch.core.likelihood import (
     Derivatives,
     factorize,
     likelihood_derivatives,
-    negative_log_likelihood,
-    process_variance,
+    profile,
 )
 from trk_torch.core.memory import Chunks, member_bytes
 
@@ -60,10 +59,7 @@ class Surface:
         """-ln L and sigma^2."""
         design, config = self.design.take(owner), self.config
         factor = factorize(design, parameters, config.kernel, design.nugget_floor)
-        return (
-            negative_log_likelihood(design, parameters, factor, config),
-            process_variance(design, parameters, factor, config),
-        )
+        return profile(design, parameters, factor, config)
 
     def derivatives(self, owner: Tensor, parameters: Tensor) -> Derivatives:
         """-ln L with its derivatives."""

@@ -35,6 +35,7 @@ _COMMON = Pooling(30.0)
 _LASSO_COSTS = (10.0,)
 _POLYNOMIAL_LASSO_COSTS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 _POLYNOMIAL_THETA = 0.01
+_FULL_LASSO_ROWS = 48
 
 
 def is_plentiful(n: int, d: int) -> bool:
@@ -74,8 +75,11 @@ def _lassos(estimator: Estimator) -> list[Lasso]:
     """Lasso penalties that suit the folds' unpenalised theta, on GSCV's grid of half decades."""
     unpenalized = stack_weights([None], estimator.design.x).expand(len(estimator.counts), -1, -1)
     total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
-    costs = _POLYNOMIAL_LASSO_COSTS if total < _POLYNOMIAL_THETA else _LASSO_COSTS
-    exponents = (round(2 * math.log10(cost / total)) / 2 for cost in costs)
+    # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.
+    strength = min(1.0, float(estimator.counts.mean()) / _FULL_LASSO_ROWS)
+    polynomial = total < _POLYNOMIAL_THETA and strength > 1 / 3
+    costs = _POLYNOMIAL_LASSO_COSTS if polynomial else _LASSO_COSTS
+    exponents = (round(2 * math.log10(strength * cost / total)) / 2 for cost in costs)
     return [Lasso(10**exponent) for exponent in dict.fromkeys(exponents)]
 
 
