@@ -5,6 +5,7 @@ from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from ax.generation_strategy.generation_strategy import GenerationStep, GenerationStrategy
 from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+from sklearn.metrics import r2_score
 
 import trk_torch as trk
 
@@ -31,5 +32,6 @@ def test_ax_runs_trials_with_our_surrogate(standard_error):
 
     assert isinstance(strategy.adapter.generator.surrogate.model, trk.TRKModel)
     assert min(losses[8:]) < 0.05 < min(losses[:8])
-    for fold in cross_validate(strategy.adapter):
-        assert fold.predicted.means[0] == pytest.approx(fold.observed.data.means[0], abs=1.0)
+    folds = cross_validate(strategy.adapter)
+    observed = [fold.observed.data.means[0] for fold in folds]
+    assert r2_score(observed, [fold.predicted.means[0] for fold in folds]) > 0.95

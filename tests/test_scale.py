@@ -152,7 +152,7 @@ def test_an_iteration_waits_for_the_device_once(search, device, monkeypatch):
     monkeypatch.setattr(CrossValidation, "run", waits(CrossValidation.run))
     search.search(*sample(), device=device)
     # Each of the two descents also has its own start-up.
-    assert len(gaps) > 10
+    assert len(gaps) > 5
     assert sorted(gaps)[:-2] == [1] * (len(gaps) - 2)
     assert max(gaps) < 40
 

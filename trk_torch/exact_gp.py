@@ -10,6 +10,8 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils import add_output_dim
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
@@ -59,6 +61,13 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     train_targets: Tensor
     prediction_strategy: _Solved | None
     likelihood: NuggetLikelihood
+    output_mean: Tensor
+    output_scale: Tensor
+    variance_scale: Tensor
+    held_sigma2: Tensor
+    # Present only if they were given, as BoTorch expects.
+    input_transform: InputTransform
+    outcome_transform: OutcomeTransform
 
     def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config) -> None:
         self._set_dimensions(train_X=X, train_Y=Y)
@@ -202,10 +211,11 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if self._original_train_inputs is not None:
             self._original_train_inputs = move(self._original_train_inputs)
         self.prediction_strategy = None
-        return super()._apply(move)
+        return super()._apply(move)  # type: ignore[no-untyped-call]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "prediction_strategy": None}
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {**state, "prediction_strategy": None}
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -243,7 +253,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     # BoTorch
 
-    def posterior(
+    def posterior(  # type: ignore[override]  # BoTorch's own bases disagree.
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -284,12 +294,14 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return posterior_transform(posterior=posterior, X=transformed)
         return posterior
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Any:
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Any:
         """A model that has also seen ``batch x q x d`` X and ``samples x batch x q x m`` Y."""
         if self.training:
             self.eval()
-        if kwargs.get("noise") is not None:
-            kwargs["noise"] = kwargs["noise"].double()
+        if noise is not None:
+            kwargs["noise"] = noise.double()
         return super().condition_on_observations(X.double(), Y.double(), **kwargs)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None) -> Self:

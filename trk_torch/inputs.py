@@ -64,7 +64,7 @@ def resolve_device(device: Device, data: object = None) -> torch.device:
 
 def column_names(table: Any) -> Names:
     """The names of a data frame's columns or of a series, if they are text."""
-    names = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
+    names: Any = table.columns if hasattr(table, "columns") else [getattr(table, "name", None)]
     return tuple(names) if all(isinstance(name, str) for name in names) else None
 
 

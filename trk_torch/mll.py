@@ -61,7 +61,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         if not isinstance(model, KrigingGP):
             if not _kernels_with_lengthscale(model):
                 raise ValueError(
-                    f"{type(model).__name__} has no kernel with a lengthscale, so there is no theta "
+                    f"{type(model).__name__} has no kernel with a lengthscale, so there is nothing "
                     "to penalise. Use an RBF or Matérn kernel, or ExactMarginalLogLikelihood."
                 )
             if not isinstance(penalty, Penalty | None):
@@ -94,7 +94,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 f"target has shape {tuple(target.shape)}. Pass model.train_targets, which has "
                 f"shape {tuple(model.train_targets.shape)}."
             )
-        penalties = model._penalties() if self.penalty is MODELS_OWN else [self.penalty]
+        penalties: list[Any] = model._penalties() if self.penalty is MODELS_OWN else [self.penalty]
         if untuned := [p for p in penalties if not isinstance(p, Penalty | None)]:
             raise ValueError(
                 f"penalty={untuned[0]!r} has not been tuned, and a torch loop cannot tune it. Pass "

@@ -11,6 +11,7 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
+from gpytorch import Module
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
@@ -56,6 +57,8 @@ class TRKModel(KrigingGP):
             family's name or "auto". A list gives one for each output.
         config: The other options.
     """
+
+    penalty_code: Tensor
 
     def __init__(
         self,
@@ -243,14 +246,14 @@ class TRKModel(KrigingGP):
         residuals, variances = predictor.leave_one_out()
         mean = self.train_targets - residuals * self.output_scale
         std = (variances * predictor.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
-        return Prediction(*(part.mT if self.num_outputs > 1 else part for part in (mean, std)))
+        return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
 
     def summary(self) -> str:
         """The penalty, theta for each input, the noise, the cross-validated error and warnings."""
         return summary.summarize(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, for ``trk_torch.load``. A failure leaves an old one whole."""
+        """Write the model to one file, for ``trk_torch.load``. A failure leaves the old one."""
         from trk_torch.storage import save  # Loading builds models, so storage is above us.
 
         save(self, path)
@@ -296,7 +299,7 @@ class TRKModel(KrigingGP):
         if unused := [name for name, value in options.items() if value not in (None, {})]:
             message = f"TRKModel has its own optimiser and ignores {', '.join(unused)}. See Config."
             warnings.warn(message, FitWarning, stacklevel=3)
-        if any(self.named_priors()):
+        if any(Module.named_priors(self)):
             raise ValueError(
                 "fit_gpytorch_mll would ignore the priors on this TRKModel. Train it in a torch "
                 "loop with PenalizedMarginalLogLikelihood, which includes them."
@@ -328,8 +331,9 @@ class TRKModel(KrigingGP):
                 results.append(train_output(sample, option, progress))
             else:
                 start = previous._log_parameters().detach().view(len(y), -1)[index]
+                penalty = decode(previous.penalty_code.view(len(y), -1)[index].tolist())
                 scale = float(previous.variance_scale.flatten()[index])
-                results.append(retrain_output(sample, start, previous._penalties()[index], scale))
+                results.append(retrain_output(sample, start, penalty, scale))
 
         self._standardize()
         parameters, penalties, scales, reports = zip(*results, strict=True)

@@ -163,7 +163,7 @@ class NuggetNoise(Module):
     @property
     def new_noise(self) -> Tensor:
         """The variance of a new observation: ``batch x 1``."""
-        return self.noise.mean(-1, keepdim=True)
+        return self.noise.contiguous().mean(-1, keepdim=True)
 
     def forward(
         self, *points: Tensor, shape: torch.Size | None = None, noise: Tensor | None = None

@@ -71,7 +71,7 @@ def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool
         normal: KrigingNormal = MultitaskKrigingNormal(mean, covariance, interleaved=False)
     else:
         normal = KrigingNormal(mean.squeeze(-1), DiagLinearOperator(variance))
-    posterior = transform.untransform_posterior(GPyTorchPosterior(normal), X=X)
+    posterior: Any = transform.untransform_posterior(GPyTorchPosterior(normal), X=X)
     return Prediction(
         in_kind(posterior.mean),
         in_kind(posterior.variance.sqrt()),

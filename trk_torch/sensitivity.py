@@ -49,13 +49,13 @@ def sobol_indices(
     lower, upper = input_box(model, bounds).cpu().numpy()
 
     def mean(unit: Any) -> Any:
-        return model.predict(lower + unit.T * (upper - lower)).mean
+        return model.predict(lower + unit.T[:, : len(names)] * (upper - lower)).mean
 
-    found = scipy.stats.sobol_indices(
-        func=mean, n=samples, dists=[scipy.stats.uniform()] * len(names), rng=seed
-    )
+    # SciPy fails on one input, so that gets an idle second one.
+    inputs = [scipy.stats.uniform()] * max(2, len(names))
+    found = scipy.stats.sobol_indices(func=mean, n=samples, dists=inputs, rng=seed)
     first_order, total = (
-        dict(zip(names, np.ravel(shares).tolist(), strict=True))
+        dict(zip(names, np.ravel(shares).tolist(), strict=False))
         for shares in (found.first_order, found.total_order)
     )
     return SobolIndices(first_order, total)

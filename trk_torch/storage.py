@@ -198,8 +198,8 @@ def _describe_transform(transform: Any) -> Any:
         arguments = {"outputs": transform._outputs}
     else:
         raise ValueError(
-            f"A model with a {type(transform).__name__} transform cannot be saved, because the file "
-            "holds no code. Use Normalize, Standardize or Log, or save model.state_dict()."
+            f"A model with a {type(transform).__name__} transform cannot be saved, because the "
+            "file holds no code. Use Normalize, Standardize or Log, or save model.state_dict()."
         )
     plain = {key: v.tolist() if isinstance(v, Tensor) else v for key, v in arguments.items()}
     return {"class": type(transform).__name__, **plain}

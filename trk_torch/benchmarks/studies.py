@@ -13,6 +13,7 @@ from trk_torch.benchmarks.baselines import BlindKriging, fit_blind, fit_modified
 from trk_torch.benchmarks.models import MODELS, fit_model
 from trk_torch.benchmarks.problems import PROBLEMS, Array, errors
 from trk_torch.core.config import Config, check_choice
+from trk_torch.core.design import Design
 from trk_torch.core.likelihood import likelihood_derivatives
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Lasso, Penalty, Ridge
 from trk_torch.fitting import fit
@@ -20,6 +21,8 @@ from trk_torch.model import TRKModel
 
 _PAPER = Config.paper()
 _COEFFICIENTS = tuple(np.logspace(-5, 5, 21))
+_THETAS = tuple(np.logspace(-2, 2, 81))
+_L1_RATIOS = tuple(np.linspace(0, 1, 11))
 _PENALTIES = (Lasso(0.01), Ridge(0.01), ElasticNet(0.01, 0.5))
 
 
@@ -57,11 +60,12 @@ def _data(problem: str, seed: int) -> tuple[Array, Array]:
 def theta_sweep(
     problem: str = "forrester",
     penalty: Penalty = Ridge(0.01),
-    theta: ArrayLike = tuple(np.logspace(-2, 2, 81)),
+    theta: ArrayLike = _THETAS,
     seed: int = 0,
 ) -> ThetaSweep:
     """The objective and the test error against a theta that all inputs share."""
-    model = TRKModel(*map(torch.from_numpy, _data(problem, seed)), penalty=None, config=_PAPER)
+    X, y = map(torch.from_numpy, _data(problem, seed))
+    model = TRKModel(X, y, penalty=None, config=_PAPER)
     X_test, y_test = PROBLEMS[problem].test_set(seed)
     rows = []
     for value in np.asarray(theta, dtype=np.float64):
@@ -78,7 +82,7 @@ def coefficient_sensitivity(
     family: str = "ridge",
     problem: str = "forrester",
     coefficients: Sequence[float] = _COEFFICIENTS,
-    l1_ratios: Sequence[float] = tuple(np.linspace(0, 1, 11)),
+    l1_ratios: Sequence[float] = _L1_RATIOS,
     seed: int = 0,
 ) -> Sensitivity:
     """The test error against a penalty's coefficient, and against the elastic net's l1_ratio."""
@@ -116,7 +120,7 @@ def hessian_singular_values(
     d = len(centre) - 1
     shifts = step * torch.eye(d, d + 1, dtype=centre.dtype, device=centre.device)
     points = torch.cat([centre + shifts, centre - shifts])
-    batch = design._make(None if t is None else t.expand(2 * d, *t.shape) for t in design)
+    batch = Design._make(None if t is None else t.expand(2 * d, *t.shape) for t in design)
     slopes = (likelihood_derivatives(batch, points, _PAPER).gradient / points.exp())[:, :d]
     hessian = (slopes[:d] - slopes[d:]) / (2 * step * model.theta.unsqueeze(-1))
     return torch.linalg.svdvals(hessian).numpy()

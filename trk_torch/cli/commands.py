@@ -39,8 +39,8 @@ def fit(arguments: Namespace) -> None:
 
     if failed:
         warnings.warn(
-            f"Left out {len(failed)} failed run{'s' * (len(failed) > 1)} of {len(table.rows)}, with "
-            f"an empty or NaN target: row {listed([row.number for row in failed])}.",
+            f"Left out {len(failed)} failed run{'s' * (len(failed) > 1)} of {len(table.rows)}, "
+            f"with an empty or NaN target: row {listed([row.number for row in failed])}.",
             stacklevel=1,
         )
 

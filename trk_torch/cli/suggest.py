@@ -11,7 +11,7 @@ from trk_torch.model import TRKModel
 
 
 class _OnUnitCube(AcquisitionFunction):
-    """An acquisition function of rescaled inputs, so that its optimiser does not see their units."""
+    """An acquisition function of rescaled inputs, so that its optimiser sees no units."""
 
     def __init__(self, inner: AcquisitionFunction, box: Tensor) -> None:
         super().__init__(inner.model)

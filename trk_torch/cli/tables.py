@@ -142,6 +142,9 @@ def _header_and_body(
         at = before[-1]
     else:
         at = -1
+        # A run that lacks values is still a run, if it has nothing but numbers and gaps.
+        while first and _is_partial_run(rows[first - 1], len(rows[first].cells)):
+            first -= 1
 
     body, skipped = [], []
     last = max(i for i, count in enumerate(counts) if count)
@@ -163,6 +166,10 @@ def _header_and_body(
             f"{path}: skipped row {', '.join(skipped)} as units, totals or notes.", stacklevel=2
         )
     return (headings[at] if at >= 0 else None), body
+
+
+def _is_partial_run(row: Row, width: int) -> bool:
+    return len(row.cells) == width and all(is_number(c) or is_missing(c) for c in row.cells)
 
 
 def _is_comment(row: Row, usual: int) -> bool:

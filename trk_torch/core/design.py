@@ -140,9 +140,9 @@ class Design(NamedTuple):
         noise = None if y_var is None else y_var / scaling.y_scale.square() * rows
         return cls(x, (y - scaling.y_mean) / scaling.y_scale * rows, basis, rows, terms, noise)
 
-    def take(self, index: Tensor) -> Self:
+    def take(self, index: Tensor) -> "Design":
         """Select members along the first dimension."""
-        return self._make(None if part is None else part.index_select(0, index) for part in self)
+        return Design._make(None if part is None else part.index_select(0, index) for part in self)
 
     @property
     def nugget_floor(self) -> Tensor:

@@ -116,7 +116,10 @@ class Estimator(Surface):
         points, values, handicaps = (
             torch.cat(pair, 1) for pair in zip(scanned, (ends, *self._assess(ends)), strict=True)
         )
-        return points, values, handicaps
+        # What is noise to the best unpenalised fit is noise to a smoother one too.
+        exact = points[..., -1] == NO_NUGGET
+        noisy = ~exact.take_along_dim((values + handicaps).argmin(-1, keepdim=True), -1)
+        return points, values, handicaps.masked_fill(exact & noisy, torch.inf)
 
     def _assess(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """-ln L at ``F x K x (d + 1)`` points, and the handicap of each."""

@@ -1,12 +1,13 @@
 """penalty="auto": a short, adaptive search that leaves its default only on evidence.
 
 The default is a gentle pull towards the profile of theta that a constant-trend fit finds. A
-linear trend absorbs each input's slope, which on few points is most of the evidence about which
-inputs matter; the profile brings that evidence back.
+linear trend absorbs each input's slope, which on few points is most of the margins about which
+inputs matter; the profile brings that margins back.
 
 Its rivals are no penalty, pooling towards one theta (for inputs that matter equally), and the
-lasso (for very smooth functions). A rival must beat the default's mean absolute held-out error
-by one standard error of their difference: the lowest of many noisy scores is often just luck.
+lasso (for very smooth or noisy outputs). A rival must beat the default's mean absolute held-out
+error by a margin, in standard errors of their difference: the lowest of many noisy scores is
+often luck.
 """
 
 import math
@@ -30,11 +31,13 @@ _PROFILE_PULL = 1.0
 # Keeps an idle input's theta off its bound while the profile is measured.
 _PILOT = Pooling(0.02)
 _COMMON = Pooling(30.0)
+_MARGIN, _LASSO_MARGIN = 1.0, 0.5
 # Lasso coefficients, as the penalty that they would put on the unpenalised theta. A tiny sum of
 # theta marks a near-polynomial, on which a much stronger lasso can gain a factor of ten.
-_LASSO_COSTS = (10.0,)
+_LASSO_COSTS = (30.0,)
 _POLYNOMIAL_LASSO_COSTS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 _POLYNOMIAL_THETA = 0.01
+# With fewer rows in a fold, the lasso is weakened and needs the full margin.
 _FULL_LASSO_ROWS = 48
 
 
@@ -59,7 +62,9 @@ def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSC
         weights[:, 0, 3:] = _log_profile(estimator.design, config, bar.update)
         held_out = validation.run(weights, bar.update)
 
-    best = candidates[_choose(held_out, validation.tested)]
+    lasso_margin = _LASSO_MARGIN if estimator.counts.mean() >= _FULL_LASSO_ROWS else _MARGIN
+    margins = [lasso_margin if isinstance(c, Lasso) else _MARGIN for c in candidates]
+    best = candidates[_choose(held_out, validation.tested, margins)]
     return GSCVResult(best, candidates, *held_out.tables(folds))
 
 
@@ -72,20 +77,21 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
 
 
 def _lassos(estimator: Estimator) -> list[Lasso]:
-    """Lasso penalties that suit the folds' unpenalised theta, on GSCV's grid of half decades."""
+    """Lasso penalties that suit the folds' unpenalised fits, on GSCV's grid of half decades."""
     unpenalized = stack_weights([None], estimator.design.x).expand(len(estimator.counts), -1, -1)
     total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
     # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.
     strength = min(1.0, float(estimator.counts.mean()) / _FULL_LASSO_ROWS)
     polynomial = total < _POLYNOMIAL_THETA and strength > 1 / 3
     costs = _POLYNOMIAL_LASSO_COSTS if polynomial else _LASSO_COSTS
-    exponents = (round(2 * math.log10(strength * cost / total)) / 2 for cost in costs)
-    return [Lasso(10**exponent) for exponent in dict.fromkeys(exponents)]
+    half_decades = (round(2 * math.log10(strength * cost / total)) for cost in costs)
+    return [Lasso(10 ** (count / 2)) for count in dict.fromkeys(half_decades)]
 
 
-def _choose(held_out: HeldOut, tested: Tensor) -> int:
-    """The candidate with the lowest upper bound on its error beyond the first candidate's."""
+def _choose(held_out: HeldOut, tested: Tensor, margins: list[float]) -> int:
+    """The candidate whose error beyond the first's, plus ``margins`` standard errors, is least."""
     errors = held_out.errors.transpose(0, 1)[:, tested > 0].abs()
     excess = errors - errors[0]
-    bound = excess.mean(-1) + excess.std(-1) / math.sqrt(excess.shape[-1])
+    standard_error = excess.std(-1) / math.sqrt(excess.shape[-1])
+    bound = excess.mean(-1) + excess.new_tensor(margins) * standard_error
     return int(bound.nan_to_num(math.inf).argmin())

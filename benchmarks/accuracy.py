@@ -1,0 +1,109 @@
+"""The test error and interval coverage of trk.fit beside its peers, on the same data.
+
+    python benchmarks/accuracy.py [--sets paper tables further] [--uci FOLDER] [--ablation]
+
+The peers' errors are kept in benchmarks/cache/peers.json. Delete it to measure them again.
+"""
+
+import argparse
+import json
+import warnings
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+import torch
+from datasets import QUADRATICS, SETS, UCI_TABLES, splits
+from peers import PEERS
+
+import trk_torch as trk
+
+CACHE = Path(__file__).parent / "cache" / "peers.json"
+# Each changes one thing in the default fit, but for the last two.
+ABLATION = {
+    "No penalty": {"penalty": None},
+    "Plain maximum likelihood": {"config": trk.Config(likelihood="ml")},
+    "The paper's bounds on theta": {"config": trk.Config(theta_bounds=(0.01, 100))},
+    "No nugget": {"config": trk.Config(noise="none")},
+    "All four changes": {
+        "penalty": None,
+        "config": trk.Config(likelihood="ml", theta_bounds=(0.01, 100), noise="none"),
+    },
+    "The paper's TR-RK": {"penalty": "ridge", "config": trk.Config.paper()},
+}
+
+
+def ours(X, y, **options):
+    model = trk.fit(X, y, progress=False, **options)
+
+    def predict(Z):
+        prediction = model.predict(Z, observation_noise=True)
+        return prediction.mean, prediction.std
+
+    return predict
+
+
+def measure(fit, name, folder):
+    """The mean RMSE over a problem's splits, and the share of points in the 95% intervals."""
+    results = []
+    for split in splits(name, folder):
+        torch.manual_seed(0)
+        mean, std = fit(split.X, split.y)(split.X_test)
+        error = mean - split.y_test
+        results.append((np.sqrt(np.mean(error**2)), np.mean(np.abs(error) <= 1.96 * std)))
+    return np.mean(results, 0).tolist()
+
+
+def measure_peers(name, folder):
+    """``measure`` for every peer, from the cache where it is there."""
+    cache = json.loads(CACHE.read_text()) if CACHE.exists() else {}
+    results = cache.setdefault(name, {})
+    for peer in (peer for peer in PEERS if peer not in results):
+        results[peer] = measure(PEERS[peer], name, folder)
+        CACHE.parent.mkdir(exist_ok=True)
+        CACHE.write_text(json.dumps(cache, indent=1))
+    return results
+
+
+def compare(names, folder):
+    """Print a row for each problem, and return the best peer's errors."""
+    print(f"\n| Problem | Ours | {' | '.join(PEERS)} | Ratio | Coverage |")
+    print("|---" * (len(PEERS) + 4) + "|")
+    ratios, best, coverages = {}, {}, []
+    for name in names:
+        (rmse, coverage), peers = measure(ours, name, folder), measure_peers(name, folder)
+        best[name] = min(error for error, _ in peers.values())
+        ratios[name] = rmse / best[name]
+        coverages.append([coverage, *(peers[peer][1] for peer in PEERS)])
+        errors = " | ".join(f"{peers[peer][0]:.3g}" for peer in PEERS)
+        print(f"| {name} | {rmse:.3g} | {errors} | {ratios[name]:.2f} | {coverage:.0%} |")
+    means = " | ".join(f"{share:.1%}" for share in np.mean(coverages, 0))
+    print(f"| Mean coverage | {means} | | |\n\nGeometric mean of the ratios: {means_of(ratios)}")
+    return best
+
+
+def means_of(ratios):
+    text = f"{geometric_mean(ratios.values()):.3f} (worst {max(ratios.values()):.2f})"
+    others = [ratio for name, ratio in ratios.items() if name not in QUADRATICS]
+    if 0 < len(others) < len(ratios):
+        text += f"; without the quadratics {geometric_mean(others):.3f}"
+    return text
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
+    parser.add_argument("--uci", type=Path, help=f"a folder with {', '.join(UCI_TABLES)} as .csv")
+    parser.add_argument("--ablation", action="store_true", help="also undo each of the defaults")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if not arguments.uci:
+        print("The UCI tables are left out. Pass --uci to include them.")
+    for chosen in arguments.sets:
+        names = [name for name in SETS[chosen] if arguments.uci or name not in UCI_TABLES]
+        best = compare(names, arguments.uci)
+        for label, options in ABLATION.items() if arguments.ablation else ():
+            fit = partial(ours, **options)
+            ratios = {name: measure(fit, name, arguments.uci)[0] / best[name] for name in names}
+            print(f"{label}: {means_of(ratios)}", flush=True)
