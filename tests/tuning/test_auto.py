@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from botorch.test_functions import Branin
 from sklearn.model_selection import KFold
 from torch.testing import assert_close
 
@@ -59,3 +60,10 @@ def test_plentiful_data_is_not_searched():
 
 def test_the_papers_configuration_tunes_a_ridge():
     assert isinstance(trk.fit(*sample(), config=trk.Config.paper()).penalty, trk.Ridge)
+
+
+def test_a_lasso_does_not_turn_a_small_dense_design_into_noise():
+    # An optimisation loop would ask for the same point for ever, since copies are dropped.
+    X = points(20, 2)
+    y = Branin()(15 * X - torch.tensor([5.0, 0.0]))
+    assert trk.fit(X, y, penalty=trk.Lasso(100)).nugget < 1e-12

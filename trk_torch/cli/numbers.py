@@ -53,7 +53,8 @@ def decimal_mark(cells: Iterable[tuple[str, str]], usual: str | None) -> str:
     comma is the decimal mark, or that thousands are grouped. Otherwise only the ``usual`` mark of
     this kind of file is taken on trust.
     """
-    votes, grouped, doubtful = dict.fromkeys(_OTHER_MARK, 0), False, {}
+    votes, grouped = dict.fromkeys(_OTHER_MARK, 0), False
+    doubtful: dict[str, str] = {}
     for place, cell in cells:
         point, comma = parse(cell, "."), parse(cell, ",")
         if (point is None) != (comma is None):

@@ -38,6 +38,7 @@ _FEW_ROWS = 400
 # that of plain noise, and for each row short of the number that can tell noise from signal.
 _PLAIN_NOISE, _COST_OF_SMALL_SHARE = 0.05, 1.5
 _ENOUGH_ROWS, _COST_OF_MISSING_ROW = 48, 0.25
+_DENSE_ROWS_PER_INPUT = 5
 # A start is given up when it trails by this many of its next gains, and by this much more.
 _HOPE = 10.0
 _NEAR = 0.01
@@ -116,10 +117,13 @@ class Estimator(Surface):
         points, values, handicaps = (
             torch.cat(pair, 1) for pair in zip(scanned, (ends, *self._assess(ends)), strict=True)
         )
-        # What is noise to the best unpenalised fit is noise to a smoother one too.
+        # What is noise to the best unpenalised fit is noise to a smoother one too. On a small,
+        # dense design the reverse holds: no input is left unresolved for a nugget to stand for.
         exact = points[..., -1] == NO_NUGGET
-        noisy = ~exact.take_along_dim((values + handicaps).argmin(-1, keepdim=True), -1)
-        return points, values, handicaps.masked_fill(exact & noisy, torch.inf)
+        best_is_exact = exact.take_along_dim((values + handicaps).argmin(-1, keepdim=True), -1)
+        dense = (self.counts < _ENOUGH_ROWS) & (self.counts > _DENSE_ROWS_PER_INPUT * d)
+        ruled_out = (exact != best_is_exact) & (exact | dense.unsqueeze(-1))
+        return points, values, handicaps.masked_fill(ruled_out, torch.inf)
 
     def _assess(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """-ln L at ``F x K x (d + 1)`` points, and the handicap of each."""
