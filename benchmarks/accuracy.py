@@ -34,11 +34,20 @@ ABLATION = {
 }
 
 
-def ours(X, y, **options):
+def averaged(X, y):
+    """The data with the outputs of equal rows averaged, as interpolation needs."""
+    _, first, group = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    order = first.argsort()
+    return X[first[order]], (np.bincount(group, y) / np.bincount(group))[order]
+
+
+def ours(X, y, observation_noise=False, **options):
+    if options.get("config", trk.Config()).noise == "none":
+        X, y = averaged(X, y)
     model = trk.fit(X, y, progress=False, **options)
 
     def predict(Z):
-        prediction = model.predict(Z, observation_noise=True)
+        prediction = model.predict(Z, observation_noise)
         return prediction.mean, prediction.std
 
     return predict
@@ -68,18 +77,21 @@ def measure_peers(name, folder):
 
 def compare(names, folder):
     """Print a row for each problem, and return the best peer's errors."""
-    print(f"\n| Problem | Ours | {' | '.join(PEERS)} | Ratio | Coverage |")
-    print("|---" * (len(PEERS) + 4) + "|")
+    print(f"\n| Problem | Ours | {' | '.join(PEERS)} | Ratio | Coverage | With noise |")
+    print("|---" * (len(PEERS) + 5) + "|")
     ratios, best, coverages = {}, {}, []
     for name in names:
         (rmse, coverage), peers = measure(ours, name, folder), measure_peers(name, folder)
         best[name] = min(error for error, _ in peers.values())
         ratios[name] = rmse / best[name]
-        coverages.append([coverage, *(peers[peer][1] for peer in PEERS)])
+        _, with_noise = measure(partial(ours, observation_noise=True), name, folder)
+        coverages.append([*(peers[peer][1] for peer in PEERS), coverage, with_noise])
         errors = " | ".join(f"{peers[peer][0]:.3g}" for peer in PEERS)
-        print(f"| {name} | {rmse:.3g} | {errors} | {ratios[name]:.2f} | {coverage:.0%} |")
-    means = " | ".join(f"{share:.1%}" for share in np.mean(coverages, 0))
-    print(f"| Mean coverage | {means} | | |\n\nGeometric mean of the ratios: {means_of(ratios)}")
+        shares = f"{coverage:.0%} | {with_noise:.0%}"
+        print(f"| {name} | {rmse:.3g} | {errors} | {ratios[name]:.2f} | {shares} |")
+    means = [f"{share:.1%}" for share in np.mean(coverages, 0)]
+    print(f"| Mean coverage | | {' | '.join(means[:-2])} | | {' | '.join(means[-2:])} |")
+    print(f"\nGeometric mean of the ratios: {means_of(ratios)}")
     return best
 
 

@@ -115,6 +115,12 @@ def test_report(run, kind, start, tmp_path):
     assert (tmp_path / f"sheet.{kind}").read_bytes().startswith(start)
 
 
+@pytest.mark.parametrize(("form", "unit"), [("{:.1f} m", "m"), ("{:.0f}%", "%"), ("${:.2f}", "$")])
+def test_an_input_with_units_in_its_cells_is_not_taken_for_text(run, form, unit):
+    RUNS.assign(span=RUNS["span"].map(form.format)).to_csv("units.csv", index=False)
+    assert f"column 'span' has {unit!r}" in run("fit units.csv -t drag", status=1).err
+
+
 def test_demo(run):
     tuned, plain = (float(line.split()[-1]) for line in run("demo").out.splitlines()[-2:])
     assert tuned < 3

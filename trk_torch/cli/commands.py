@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import trk_torch as trk
-from trk_torch.cli.numbers import is_missing, parse
+from trk_torch.cli.numbers import is_missing, parse, shared_unit
 from trk_torch.cli.tables import Table, csv_text, find_name, read_table
 from trk_torch.files import write_atomically
 
@@ -195,6 +195,12 @@ def _columns(table: Table, names: Iterable[str]) -> Iterable[int]:
 def _other_columns(table: Table, targets: list[int]) -> list[int]:
     others = [c for c, _ in enumerate(table.names) if c not in targets and not table.is_empty(c)]
     inputs = [c for c in others if table.is_numeric(c) and not table.is_counter(c)]
+    for column in (c for c in others if not table.is_numeric(c)):
+        if unit := shared_unit(row.cells[column] for row in table.rows):
+            raise ValueError(
+                f"{table.path}, column {table.names[column]!r} has {unit!r} in its cells. Move the "
+                "unit to the header, or leave the column out by naming --inputs."
+            )
     if not inputs:
         raise ValueError(f"{table.path} has no numeric column besides the targets to use as input.")
     if labels := [table.names[c] for c in others if c not in inputs]:

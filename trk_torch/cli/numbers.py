@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?|NULL!)", re.IGNORECASE)
+_QUANTITY = re.compile(r"([$€£¥]?) ?[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?\s?((?:[^\W\d_]|[%°$€£¥]).*|)")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -44,6 +45,13 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     cell = _plain(cell)
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def shared_unit(cells: Iterable[str]) -> str:
+    """The unit that every cell carries beside its number, as in 3.5 kg, or an empty string."""
+    matches = (_QUANTITY.fullmatch(_plain(cell)) for cell in cells if not is_missing(cell))
+    units = {match[1] + match[2] if match else "" for match in matches}
+    return units.pop() if len(units) == 1 else ""
 
 
 def decimal_mark(cells: Iterable[tuple[str, str]], usual: str | None) -> str:

@@ -1,8 +1,8 @@
 """penalty="auto": a short, adaptive search that leaves its default only on evidence.
 
 The default is a gentle pull towards the profile of theta that a constant-trend fit finds. A
-linear trend absorbs each input's slope, which on few points is most of the margins about which
-inputs matter; the profile brings that margins back.
+linear trend absorbs each input's slope, which on few points is most of the evidence about which
+inputs matter; the profile brings that evidence back.
 
 Its rivals are no penalty, pooling towards one theta (for inputs that matter equally), and the
 lasso (for very smooth or noisy outputs). A rival must beat the default's mean absolute held-out
