@@ -38,9 +38,7 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         names = tuple(getattr(self, "feature_names_in_", ())) or None
         data = training_data(X, y, None, self.device)._replace(input_names=names)
         config = Config() if self.config is None else self.config
-        model = TRKModel._from_data(data, None, None, self.penalty, config)
-        model._fit(progress=False)
-        self.model_ = model
+        self.model_ = TRKModel._fitted(data, self.penalty, config, progress=False)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

@@ -37,6 +37,4 @@ def fit(
     >>> model.predict([[0.25]]).mean.round(4)
     array([0.0156])
     """
-    model = TRKModel._from_data(training_data(X, y, y_var, device), None, None, penalty, config)
-    model._fit(progress)
-    return model
+    return TRKModel._fitted(training_data(X, y, y_var, device), penalty, config, progress)

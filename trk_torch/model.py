@@ -118,10 +118,19 @@ class TRKModel(KrigingGP):
         self._set_penalty(penalty)
 
     @classmethod
-    def _from_data(cls, *arguments: Any) -> Self:
-        """A model of checked data, that has not yet warned. Takes the arguments of ``_build``."""
+    def _fitted(
+        cls,
+        data: TrainingData,
+        penalty: Any,
+        config: Config,
+        progress: bool | None = None,
+        transforms: tuple[Any, Any] = (None, None),
+        previous: Self | None = None,
+    ) -> Self:
+        """Build and fit a model of checked data, keeping its one warning for after the fit."""
         model = cls.__new__(cls)
-        model._build(*arguments)
+        model._build(data, *transforms, penalty, config)
+        model._fit(progress, previous)
         return model
 
     @classmethod
@@ -289,10 +298,8 @@ class TRKModel(KrigingGP):
             copy.deepcopy(getattr(self, name)).train() if hasattr(self, name) else None
             for name in ("outcome_transform", "input_transform")
         )
-        model = self._from_data(data, outcome, inputs, self._options, self.config)
-        cold = retune or (self.penalty_code[..., 0] == _UNTUNED).any()
-        model._fit(None, previous=None if cold else self)
-        return model
+        previous = None if retune or (self.penalty_code[..., 0] == _UNTUNED).any() else self
+        return self._fitted(data, self._options, self.config, None, (outcome, inputs), previous)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """What ``fit_gpytorch_mll`` runs: the same fit as ``trk_torch.fit``, with any MLL class."""
@@ -344,7 +351,7 @@ class TRKModel(KrigingGP):
         self._write_penalties(penalties)
         self._reports = list(reports)
         self.eval()
-        self._warn(stacklevel=5)
+        self._warn(stacklevel=6)
 
     def _publish(self, predictor: Predictor) -> None:
         super()._publish(predictor)

@@ -113,7 +113,7 @@ def summarize(model: "TRKModel") -> str:
     """The text of ``TRKModel.summary``."""
     config, (n, d) = model.config, model.train_inputs[0].shape[-2:]
     lines = [
-        f"Theta-regularized Kriging: {n} rows, {d} inputs",
+        f"Theta-regularized Kriging: {n} row{'s' * (n > 1)}, {d} input{'s' * (d > 1)}",
         f"{config.trend} trend, {config.kernel} kernel, {config.likelihood.upper()}, "
         f"{config.objective} objective",
     ]

@@ -22,9 +22,8 @@ def fit(arguments: Namespace) -> None:
     _check_output(arguments.output, arguments.table)
     table = _read(arguments, [*arguments.target, *(arguments.inputs or ())])
     targets = list(dict.fromkeys(_columns(table, arguments.target)))
-    inputs = list(dict.fromkeys(_columns(table, arguments.inputs or ()))) or _other_columns(
-        table, targets
-    )
+    named = list(dict.fromkeys(_columns(table, arguments.inputs or ())))
+    inputs = named or _other_columns(table, targets)
     if both := set(inputs) & set(targets):
         raise ValueError(f"{table.names[both.pop()]!r} is both an input and a target. Pick one.")
     for column in (*inputs, *targets):
@@ -58,9 +57,8 @@ def fit(arguments: Namespace) -> None:
             input_names=tuple(table.names[c] for c in inputs),
             output_names=tuple(table.names[c] for c in targets),
         )
-        model = trk.TRKModel._from_data(data, None, None, *options)
         with warnings.catch_warnings(record=True) as caught:
-            model._fit(progress=None)
+            model = trk.TRKModel._fitted(data, *options)
     except ValueError as error:
         raise ValueError(in_file(error).replace("Config(noise='auto')", "--noise auto")) from None
     for warning in caught:
@@ -152,8 +150,7 @@ def demo(arguments: Namespace) -> None:
     X, y = borehole.sample(40)
     names = ("r_w", "r", "T_u", "H_u", "T_l", "H_l", "L", "K_w")
     data = training_data(X, y, None, None)._replace(input_names=names, output_names=("flow",))
-    model = trk.TRKModel._from_data(data, None, None, "auto", trk.Config())
-    model._fit(progress=None)
+    model = trk.TRKModel._fitted(data, "auto", trk.Config())
     X_test, y_test = borehole.test_set()
     print(f"Water flow through a borehole, from {len(X)} runs\n\n{model.summary()}\n")
     print(f"Test RMSE on {len(X_test):,} new points")
