@@ -17,6 +17,11 @@ def wavy(X):
     return (torch.sin(7 * X) * torch.linspace(1, 0.5, X.shape[-1])).sum(-1) + 2 * X.prod(-1)
 
 
+def smooth(X):
+    """Twenty rows of two inputs pin this down to three digits."""
+    return torch.sin(4 * X[:, 0]) + X[:, 1] ** 2
+
+
 def points(n, d=2, seed=0):
     return torch.tensor(qmc.LatinHypercube(d, seed=seed).random(n))
 

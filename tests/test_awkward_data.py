@@ -262,3 +262,23 @@ def test_data_frame_columns_are_matched_by_name():
     np.testing.assert_array_equal(model.predict(frame).mean, model.predict(Z).mean)
     with pytest.raises(ValueError, match="no column 'b'"):
         model.predict(frame.drop(columns="b"))
+
+
+def test_columns_with_numbers_for_labels_are_matched_too():
+    X, y = sample()
+    frame = pd.DataFrame(X.numpy(), columns=[7, "b"])
+    model = trk.fit(frame, y, penalty=None)
+    assert model.predict(frame[["b", 7]]).mean == pytest.approx(y.numpy(), abs=1e-6)
+
+
+def test_variances_are_matched_to_their_outputs_by_name():
+    X, Y = two_outputs()
+    variances = pd.DataFrame({"b": [0.5] * 20, "a": [0.01] * 20})
+    model = trk.fit(X, pd.DataFrame(Y.numpy(), columns=["a", "b"]), y_var=variances, penalty=None)
+    assert model.likelihood.noise[:, 0].tolist() == pytest.approx([0.01, 0.5])
+
+
+def test_masked_values_are_missing():
+    X, y = sample()
+    with pytest.raises(ValueError, match="y has NaN or infinity in rows 4 "):
+        trk.fit(X, np.ma.masked_array(y.numpy(), np.arange(20) == 4))

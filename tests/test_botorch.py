@@ -17,7 +17,7 @@ from gpytorch.priors import GammaPrior
 from torch.testing import assert_close
 
 import trk_torch as trk
-from tests.support import points, sample, two_outputs
+from tests.support import points, sample, smooth, two_outputs
 
 MLL = trk.PenalizedMarginalLogLikelihood
 Z = points(5, seed=7)
@@ -295,3 +295,44 @@ def test_state_loads_into_a_model_of_another_size(one):
     assert other.covar_module.base_kernel.lengthscale.equal(
         one.covar_module.base_kernel.lengthscale
     )
+
+
+@pytest.mark.filterwarnings("ignore:A fold of 4 rows")
+@pytest.mark.parametrize("penalty", ["auto", trk.Lasso(1000)])
+@pytest.mark.parametrize("seed", [1, 5, 7])
+def test_refit_escapes_a_bad_start(seed, penalty):
+    X = points(40, seed=seed)
+    model = trk.fit(X[:6], smooth(X[:6]), penalty=penalty).refit(X, smooth(X))
+    assert_close(model.predict(Z).mean, smooth(Z), rtol=0, atol=1e-3)
+
+
+def test_pathwise_samples_of_a_close_fit_have_its_variance():
+    X = points(20)
+    model = trk.fit(X, smooth(X))
+    white = model.nugget * model.sigma2  # No continuous path can carry the floor.
+    variance = model.posterior(Z).variance[:, 0] - white
+    for _ in range(3):
+        values = draw_matheron_paths(model, torch.Size([2048]))(Z)
+        assert_close(values.var(0), variance, rtol=0.2, atol=0)
+
+
+def test_conditioning_refuses_a_second_output_at_an_interpolated_input():
+    X, y = sample()
+    model = trk.fit(X, y)
+    new_X, new_Y = torch.cat([Z[:1], X[3:4]]), y[2:4, None] + 1
+    with pytest.raises(ValueError, match=r"rows 1 .*noise variance"):
+        model.condition_on_observations(new_X, new_Y)
+    noisy = model.condition_on_observations(new_X, new_Y, noise=torch.ones(2, 1))
+    assert_close(noisy.predict(X).mean, y, rtol=0, atol=1e-5)
+
+
+def test_a_float32_posterior_transform():
+    model, transform = fitted(*two_outputs()), ScalarizedPosteriorTransform(torch.ones(2))
+    found = model.posterior(Z, posterior_transform=transform).mean
+    assert_close(found, model.posterior(Z).mean.sum(-1, keepdim=True))
+    assert transform.weights.dtype == torch.float32
+
+
+def test_the_summary_names_transformed_units():
+    X, y = sample()
+    assert "in the units of Log" in fitted(X, y[:, None].exp(), None, Log()).summary()

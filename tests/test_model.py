@@ -168,7 +168,10 @@ def test_summary_names_the_inputs_the_penalty_and_the_error():
     assert "Output drag" in lines
     assert f"chord {model.theta[1]:.3g}" in lines
     assert f"penalty {model.penalty}, chosen from 21 candidates" in lines
-    assert f"CV RMSE {model.tuning.scores.mean(1).min().sqrt():.4g} (5 folds)" in lines
+    assert (
+        f"CV RMSE {model.tuning.scores.mean(1).min().sqrt():.4g} (5 folds, theta fitted in each)"
+        in lines
+    )
     assert "not tuned yet" in trk.TRKModel(X, y).summary()
 
 

@@ -12,7 +12,7 @@ from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.models.utils import add_output_dim
+from botorch.models.utils import add_output_dim, fantasize
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
@@ -23,8 +23,9 @@ from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.estimation import USUAL_START
 from trk_torch.core.likelihood import NO_NUGGET
-from trk_torch.core.predictor import Predictor
+from trk_torch.core.predictor import CLEAR_MISS, Predictor
 from trk_torch.core.repeats import find_repeats
+from trk_torch.inputs import check_rows
 from trk_torch.modules import (
     LinearTrend,
     NuggetLikelihood,
@@ -291,6 +292,8 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if transform is not None:
             posterior = transform.untransform_posterior(posterior, X=transformed)
         if posterior_transform is not None:
+            if any(buffer.dtype == torch.float32 for buffer in posterior_transform.buffers()):
+                posterior_transform = copy.deepcopy(posterior_transform).double()
             return posterior_transform(posterior=posterior, X=transformed)
         return posterior
 
@@ -341,7 +344,17 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if known is not None:
             noise = known.mean(-1, keepdim=True) if noise is None else noise.detach()
             module.known = _append(known, noise.expand(*noise.shape[:-1], x.shape[-2]), -1)
-        model._solve()
+        missed = model._solve().misses > CLEAR_MISS
+        if fantasize.off() and missed.any():
+            repeats = find_repeats(
+                model.train_inputs[0].detach(), model.train_targets, module.known
+            )
+            check_rows(
+                "Y",
+                (missed & repeats.conflict)[..., -x.shape[-2] :, None],
+                "another output at an input that the model interpolates,",
+                "Pass their noise variance, or call refit to estimate the noise.",
+            )
         return model
 
     def subset_output(self, idcs: list[int]) -> Self:

@@ -63,9 +63,11 @@ def resolve_device(device: Device, data: object = None) -> torch.device:
 
 
 def column_names(table: Any) -> Names:
-    """The names of a data frame's columns or of a series, if they are text."""
-    names: Any = table.columns if hasattr(table, "columns") else [getattr(table, "name", None)]
-    return tuple(names) if all(isinstance(name, str) for name in names) else None
+    """The labels of a data frame's columns as text, or the name of a series."""
+    if hasattr(table, "columns"):
+        return tuple(map(str, table.columns))
+    name = getattr(table, "name", None)
+    return (name,) if isinstance(name, str) else None
 
 
 def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
@@ -76,7 +78,10 @@ def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
         array = np.asarray(value)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
-        return torch.from_numpy(array.astype(np.float64, order="C")).to(device)
+        array = array.astype(np.float64, order="C")
+        if isinstance(value, np.ma.MaskedArray):
+            array[np.ma.getmaskarray(value)] = np.nan
+        return torch.from_numpy(array).to(device)
     except (TypeError, ValueError, RuntimeError) as error:
         place = name
         if hasattr(value, "columns") and len(set(value.columns)) == len(value.columns):
@@ -132,6 +137,8 @@ def training_data(
 
     variances = None
     if y_var is not None:
+        if set(column_names(y_var) or ()) == set(column_names(y) or ()):
+            y_var = select_columns(y_var, column_names(y))
         variances = as_tensor(var_name, y_var, device)
         if variances.dim() and variances.shape not in (outputs.shape, outputs.squeeze(-1).shape):
             raise ValueError(
@@ -156,13 +163,14 @@ def select_columns(X: Any, names: Names) -> Any:
     """A data frame's columns in the order of ``names``; anything else as it is."""
     if names is None or not hasattr(X, "columns"):
         return X
-    missing = [repr(name) for name in names if name not in list(X.columns)]
+    labels = {str(label): label for label in X.columns}
+    missing = [repr(name) for name in names if name not in labels]
     if missing:
         raise ValueError(
             f"X has no column {listed(missing)}. The model needs {listed(names, 30)}: add or "
             "rename the column, or pass an array with the inputs in that order."
         )
-    return X[list(names)]
+    return X[[labels[name] for name in names]]
 
 
 def prediction_points(X: Any, d: int, names: Names, device: torch.device) -> Tensor:

@@ -3,10 +3,12 @@
 BoTorch's own update is simple Kriging, which would hold beta fixed in every path.
 """
 
+import math
 from typing import Any
 
 import torch
-from botorch.sampling.pathwise.paths import SamplePath
+from botorch.sampling.pathwise.features import KernelFeatureMap
+from botorch.sampling.pathwise.paths import GeneralizedLinearPath, SamplePath
 from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from botorch.sampling.pathwise.update_strategies import GaussianUpdate
 from botorch.sampling.pathwise.utils import get_input_transform
@@ -17,6 +19,9 @@ from trk_torch.core.design import Scaling
 from trk_torch.core.predictor import Predictor
 from trk_torch.exact_gp import KrigingGP
 from trk_torch.modules import NuggetLikelihood
+
+# What stretching adds to the mean squared length of a frequency.
+_STRETCH = 12.0
 
 
 class KrigingPath(SamplePath):
@@ -37,7 +42,25 @@ class KrigingPath(SamplePath):
 
 def _prior_paths(model: KrigingGP, **options: Any) -> SamplePath:
     model._solve()  # The stock sampler reads sigma^2 from the kernel.
-    return DrawKernelFeaturePaths.dispatch(ExactGP)(model, **options)
+    paths = DrawKernelFeaturePaths.dispatch(ExactGP)(model, **options)
+    if model.config.kernel == "rbf" and "map_generator" not in options:
+        _sample_the_tail(paths)
+    return paths
+
+
+def _sample_the_tail(paths: GeneralizedLinearPath) -> None:
+    """Stretch half of the Fourier frequencies, and weight all of them to keep the kernel.
+
+    What a close fit leaves uncertain comes from high frequencies, which a plain draw rarely holds.
+    """
+    assert isinstance(paths.feature_map, KernelFeatureMap)
+    frequencies = paths.feature_map.weight
+    count, d = frequencies.shape[-2:]
+    variance = 1 + _STRETCH / d
+    frequencies[..., count // 2 :, :] *= math.sqrt(variance)
+    log_ratio = 0.5 * (frequencies.square().sum(-1) * (1 - 1 / variance) - d * math.log(variance))
+    importance = 2 * torch.sigmoid(-log_ratio)
+    paths.weight = paths.weight * importance.sqrt().tile(2)  # A sine and a cosine for each.
 
 
 def _update_paths(

@@ -1,5 +1,6 @@
 """Describing a model in words."""
 
+import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -7,6 +8,7 @@ import torch
 from trk_torch.core import kernels
 from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
 from trk_torch.core.penalties import Penalty
+from trk_torch.core.predictor import CLEAR_MISS
 from trk_torch.core.repeats import find_repeats
 from trk_torch.inputs import listed
 
@@ -70,7 +72,7 @@ def _notes(model: "TRKModel", index: int) -> list[str]:
         found.append(f"Constant inputs are ignored: {listed(constant)}.")
     trend = trend_in_use(terms, d)
     if trend != asked:
-        found.append(f"{int(rows.sum())} rows do not support a {asked} trend, so it is {trend}.")
+        found.append(f"Too few rows ({int(rows.sum())}) for a {asked} trend, so it is {trend}.")
     used = terms[: count_terms(trend, d)].tolist()
     labels = [("1", False), *zip(names, ignored, strict=True)]
     if trend == "quadratic":
@@ -84,6 +86,13 @@ def _notes(model: "TRKModel", index: int) -> list[str]:
     if floor > _member(model, design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
+    if report and model.config.noise == "none":
+        miss = _member(model, predictor.misses, index, 1).max()
+        if miss > CLEAR_MISS:
+            found.append(
+                f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
+                "noise='none'. The output looks noisy: allow noise='auto'."
+            )
     return found + list(report.notes if report else ())
 
 
@@ -122,6 +131,8 @@ def summarize(model: "TRKModel") -> str:
     for index in range(len(model._options)):
         member, output = divmod(index, model.num_outputs)
         title = output_names(model)[output] + (f", batch {member}" if model.batch_shape else "")
+        if hasattr(model, "outcome_transform"):
+            title += f", in the units of {type(model.outcome_transform).__name__}"
         rmse = float(_member(model, errors, index, 1).square().nanmean().sqrt())
         lines += ["", f"Output {title}", *(f"  {line}" for line in _describe(model, index, rmse))]
     return "\n".join(lines)
@@ -132,12 +143,14 @@ def _describe(model: "TRKModel", index: int, leave_one_out_rmse: float) -> list[
     tuning = report.tuning if report else None
     chosen = "none" if penalty is None else str(penalty)
     error = f"{leave_one_out_rmse:.4g} (leave-one-out at this theta)"
+    if math.isnan(leave_one_out_rmse):
+        error = "needs more rows"
     if not isinstance(penalty, Penalty | None):
         chosen = f"{penalty!r}, not tuned yet"
     elif tuning is not None:
         candidates, folds = tuning.scores.shape
         chosen += f", chosen from {candidates} candidates"
-        error = f"{tuning.rmse:.4g} ({folds} folds)"
+        error = f"{tuning.rmse:.4g} ({folds} folds, theta fitted in each)"
     sigma2, nugget, scale = (
         float(_member(model, part, index, 0))
         for part in (model.sigma2, model.nugget, model.variance_scale)

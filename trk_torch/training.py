@@ -1,6 +1,6 @@
 """Fitting one output: choose its penalty if need be, then estimate its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -9,11 +9,12 @@ from torch import Tensor
 from trk_torch.core.config import check_choice
 from trk_torch.core.design import Design
 from trk_torch.core.estimation import Estimator
+from trk_torch.core.likelihood import NO_NUGGET
 from trk_torch.core.newton import Minimum, Status
 from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, stack_weights
 from trk_torch.core.predictor import Predictor
 from trk_torch.tuning import auto
-from trk_torch.tuning.folds import fold_notes, make_folds
+from trk_torch.tuning.folds import fold_notes, level_folds, make_folds
 from trk_torch.tuning.gscv import GSCV, run_search
 from trk_torch.tuning.sample import Sample
 from trk_torch.tuning.validation import GSCVResult, squared_scores
@@ -67,6 +68,8 @@ def train_output(sample: Sample, option: PenaltyOption, progress: bool | None) -
     with torch.inference_mode():
         found = Estimator(design, config).fit(stack_weights([penalty], design.x))
     parameters, scale = found.point[0].clone(), 1.0
+    if noisy := _as_noisy(sample, design, parameters):
+        return train_output(noisy, option, progress)
     if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
         if tuning is not None:
             scale = float(tuning.calibration[tuning.best_index])
@@ -86,8 +89,30 @@ def retrain_output(
     design = sample.whole()
     with torch.inference_mode():
         found = Estimator(design, sample.config).refine(stack_weights([penalty], design.x), start)
+    if noisy := _as_noisy(sample, design, found.point[0]):
+        return retrain_output(noisy, start, penalty, variance_scale)
     scale = variance_scale if sample.y_var is None else 1.0
     return Trained(found.point[0].clone(), penalty, scale, _report(found, None, ()))
+
+
+def _as_noisy(sample: Sample, design: Design, parameters: Tensor) -> Sample | None:
+    """The sample with noise="estimate", if noise="auto" chose to interpolate it and could not.
+
+    A strong penalty can cause that by itself, so the unpenalised fit has to agree.
+    """
+    config = sample.config
+
+    def interpolates(point: Tensor) -> bool:
+        return not (
+            point[0, -1] > NO_NUGGET or Predictor.solve(design, point, config).floor_is_noise
+        )
+
+    if config.noise != "auto" or parameters[-1] > NO_NUGGET or interpolates(parameters[None]):
+        return None
+    with torch.inference_mode():
+        if interpolates(Estimator(design, config).fit(stack_weights([None], design.x)).point):
+            return None
+    return sample._replace(config=replace(config, noise="estimate"))
 
 
 def _report(found: Minimum, tuning: GSCVResult | None, notes: tuple[str, ...]) -> Report:
@@ -104,8 +129,12 @@ def _choose_penalty(
     if option == "auto" and (config.objective, config.optimizer) != ("log", "gradient"):
         option = "ridge"  # The paper's advice. Our own search is made for the defaults.
     _, n, d = design.x.shape
+    levels, notes = level_folds(sample) if option == "auto" else ([], ())
     if option == "auto" and auto.is_plentiful(n, d):
-        return None, None, ()
+        return None, None, notes
+    if levels:
+        tuning = auto.search_auto(sample, levels, progress)
+        return tuning.best, tuning, notes
     sites = len(sample.repeats.site.unique())
     if sites < (auto.FOLDS if option == "auto" else 2):
         note = f"Too few distinct rows ({sites}) to cross-validate, so the penalty is {_UNTUNED}."
@@ -113,7 +142,7 @@ def _choose_penalty(
 
     if option == "auto":
         asked, folds = auto.FOLDS, make_folds(auto.FOLDS, sample, seed=0)
-        tuning = auto.search_auto(sample, folds, progress)
+        tuning = auto.search_auto(sample, auto.enough(folds), progress)
     else:
         search = GSCV(option) if isinstance(option, str) else option
         asked, folds = search.folds, make_folds(search.folds, sample, search.seed)

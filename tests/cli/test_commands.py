@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 
 import trk_torch as trk
 from tests.support import points
@@ -151,6 +152,7 @@ def test_benchmark_prints_ours_beside_the_papers(run):
         ("suggest wing.trk --minimize drag --bounds span=3", "span=8:12.5"),
         ("suggest wing.trk --minimize drag -n 0", "-n=0"),
         ("report wing.trk -o sheet.doc", ".png, .svg or .pdf"),
+        ("predict wing.trk runs.csv -o out.xlsx", ".csv"),
         ("benchmark --models TRK", "'TR-RK'"),
         ("fit runs.csv", "--target"),
     ],
@@ -181,3 +183,20 @@ def test_help_does_not_import_torch(line):
     assert not {"torch", "numpy"} & {
         row.split("|")[-1].strip() for row in result.stderr.splitlines()
     }
+
+
+def test_predict_copies_other_cells_to_the_letter(run):
+    codes = ["12E3", "45D2", "1.10", "-12345678901234567890", "007"]
+    RUNS[["span", "$gap$"]][:5].assign(part=codes).to_csv("new.csv", index=False)
+    table = pd.read_csv(io.StringIO(run("predict wing.trk new.csv").out), dtype=str)
+    assert list(table["part"]) == codes
+
+
+def test_suggest_never_repeats_a_run(run):
+    x = points(20).numpy()
+    trk.fit(x, np.sin(4 * x[:, 0]) + x[:, 1] ** 2).save("sure.trk")
+    out, err = run("suggest sure.trk --minimize y -n 4 --bounds x1=0:1 x2=0.2:1")
+    proposed = pd.read_csv(io.StringIO(out)).to_numpy()[:, :2]
+    assert proposed[0] == pytest.approx([1, 0.2], abs=1e-3)
+    assert pdist(proposed).min() > 0.05
+    assert "3 of the 4 runs fill" in err

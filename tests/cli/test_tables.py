@@ -126,3 +126,20 @@ def test_what_cannot_be_read_is_named(content, message, path):
 
 def test_written_text_is_never_a_formula():
     assert csv_text([["=1+1", "@a", " -b", "+c", "d", -1.5]]) == "'=1+1,'@a,' -b,'+c,d,-1.5\n"
+
+
+def test_statistics_under_the_runs_are_skipped_but_labels_are_not(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_bytes((CLEAN + "Min,0,0,10\nMax,3,9,12\nStd. dev,1,1,1\n").encode())
+    with pytest.warns(UserWarning, match="skipped row 5, 6, 7"):
+        assert numbers(path) == VALUES
+    path.write_bytes(CLEAN.replace("second one", "max").replace("c,3", "max,3").encode())
+    assert numbers(path) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"), [("Run #", True), ("Run Number", True), ("case_id", True), ("n", False)]
+)
+def test_run_numbers_are_recognised(name, counts, tmp_path):
+    (tmp_path / "runs.csv").write_text(f"{name},y\n1,0.5\n2,0.7\n3,0.1\n")
+    assert read_table(str(tmp_path / "runs.csv")).is_counter(0) == counts

@@ -6,7 +6,7 @@ from sklearn.model_selection import KFold
 from torch.testing import assert_close
 
 import trk_torch as trk
-from tests.support import points, rmse, sample, wavy
+from tests.support import points, rmse, sample, smooth, wavy
 from trk_torch.benchmarks import PROBLEMS
 
 
@@ -67,3 +67,32 @@ def test_a_lasso_does_not_turn_a_small_dense_design_into_noise():
     X = points(20, 2)
     y = Branin()(15 * X - torch.tensor([5.0, 0.0]))
     assert trk.fit(X, y, penalty=trk.Lasso(100)).nugget < 1e-12
+
+
+def grid(levels):
+    return torch.cartesian_prod(*[torch.linspace(0, 1, levels, dtype=torch.float64)] * 2)
+
+
+def test_a_grid_is_validated_between_its_levels():
+    X, Z = grid(5), points(500)
+    with pytest.warns(trk.FitWarning, match="grid with only 5 levels"):
+        model = trk.fit(X, smooth(X))
+    assert model.tuning.rmse > rmse(model, Z, smooth(Z))
+    lower, upper = model.predict(Z).interval(0.95)
+    assert ((lower < smooth(Z)) & (smooth(Z) < upper)).double().mean() > 0.9
+
+
+def test_a_fine_grid_gets_no_warning():
+    X, Z = grid(8), points(500)
+    assert rmse(trk.fit(X, smooth(X)), Z, smooth(Z)) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_on_few_rows_is_reported_as_noise(seed):
+    X = points(20, 1, seed)
+    y = torch.sin(4 * X[:, 0]) + 0.2 * torch.tensor(np.random.default_rng(seed).normal(size=20))
+    model = trk.fit(X, y)
+    assert "noise     estimated" in model.summary()
+    assert float((model.nugget * model.sigma2).sqrt()) == pytest.approx(0.2, rel=0.5)
+    with pytest.warns(trk.FitWarning, match="misses the data"):
+        trk.fit(X, y, config=trk.Config(noise="none"))

@@ -34,9 +34,9 @@ def scores_alone(X, y, candidates, folds, config, y_var=None):
 def test_batched_scores_equal_separate_fits_on_unequal_folds(family, config):
     X, y = sample(23)
     result = trk.GSCV(family, folds=UNEQUAL, **GRID).search(X, y, config)
-    assert_close(
-        result.scores, scores_alone(X, y, result.candidates, UNEQUAL, config), rtol=1e-6, atol=0
-    )
+    alone = scores_alone(X, y, result.candidates, UNEQUAL, config)
+    # The smallest scores come from nearly singular matrices, whose rounding depends on the CPU.
+    assert_close(result.scores, alone, rtol=1e-6, atol=1e-7)
     assert result.best == result.candidates[result.scores.mean(1).argmin()]
 
 

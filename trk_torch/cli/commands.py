@@ -89,8 +89,9 @@ def predict(arguments: Namespace) -> None:
     results = zip(*(part.reshape(len(X), -1).tolist() for part in parts), strict=True)
 
     def copied(cell: str, column: int) -> str | float:
-        """Numbers get a decimal point, and whatever needs no change is kept to the letter."""
-        value = parse(cell, table.mark) if column in numeric else None
+        """Inputs and decimal commas become plain numbers. The rest is kept to the letter."""
+        has_mark = table.mark == "," and column in numeric and ("," in cell or "." in cell)
+        value = parse(cell, table.mark) if has_mark or column in inputs else None
         return cell if value is None or cell.isdecimal() else value
 
     titles = dict(enumerate(table.names)) | dict(zip(inputs, names, strict=True))
@@ -241,6 +242,8 @@ def _check_output(path: str | None, *sources: str) -> None:
         return
     if os.path.isdir(path) or not Path(path).parent.is_dir():
         raise ValueError(f"-o {path} cannot be written. Name a file in a folder that exists.")
+    if Path(path).suffix.lower() in (".xls", ".xlsx"):
+        raise ValueError(f"-o {path} is not usable: trk writes no workbooks. Tables end in .csv.")
     if os.path.isfile(path) and any(
         os.path.exists(s) and os.path.samefile(path, s) for s in sources
     ):

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 import unicodedata
 import warnings
 from collections import Counter
@@ -12,8 +13,11 @@ from dataclasses import dataclass
 from trk_torch.cli.cells import SPACES, Row, read_rows
 from trk_torch.cli.numbers import decimal_mark, is_missing, is_number, parse
 
-_COUNTERS = {"", "#", "run", "run id", "run_id", "run no", "id", "index", "no", "no.", "case"}
-_TOTALS = {"total", "totals", "sum", "mean", "average", "subtotal", "grand total"}
+_COUNTER = re.compile(r"(run|case|sample|trial|experiment)?[ _-]?(#|id|index|n[or]\.?|num(ber)?)?")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
+# These could also label runs, so they count as totals only where they occur once.
+_STATISTIC = re.compile(r"(count|avg|median|m(in|ax)(imum)?|sd|std|st\w*\.? ?dev(iation)?)[.:]?")
+_PLAIN_NUMBER = re.compile(r"[+-]?[\d.]+([eE][+-]?\d+)?")
 
 
 def _key(name: str) -> str:
@@ -73,8 +77,8 @@ class Table:
     def is_counter(self, column: int) -> bool:
         """Whether a column only numbers the runs: distinct whole numbers under a name like id."""
         cells = {row.cells[column] for row in self.rows}
-        named = self.header is not None and _key(self.header[column]) in _COUNTERS
-        return named and len(cells) == len(self.rows) and all(map(str.isdecimal, cells))
+        named = self.header is not None and _COUNTER.fullmatch(_key(self.header[column]))
+        return bool(named) and len(cells) == len(self.rows) and all(map(str.isdecimal, cells))
 
     def number(self, row: Row, column: int) -> float:
         """A cell's value, which must be a finite number."""
@@ -146,16 +150,15 @@ def _header_and_body(
         while first and _is_partial_run(rows[first - 1], len(rows[first].cells)):
             first -= 1
 
-    body, skipped = [], []
+    body, skipped, labels = [], [], Counter(_key(row.cells[0]) for row in rows)
     last = max(i for i, count in enumerate(counts) if count)
     for index, row in enumerate(rows[at + 1 if at >= 0 else first :], at + 1 if at >= 0 else first):
         if _is_comment(row, usual) or (at >= 0 and row.cells == rows[at].cells):
             continue
         is_words = not counts[index] and not first <= index <= last
-        is_total = index > first and any(
-            _key(cell).rstrip(":") in _TOTALS for cell in row.cells[:1]
-        )
-        if is_words or is_total:
+        label = _key(row.cells[0])
+        is_total = _TOTAL.fullmatch(label) or (_STATISTIC.fullmatch(label) and labels[label] == 1)
+        if is_words or (is_total and index > first):
             skipped.append(str(row.number))
         else:
             body.append(row)
@@ -192,7 +195,7 @@ def csv_text(rows: Iterable[Sequence[str | float]]) -> str:
 
     def safe(cell: str | float) -> str | float:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if risky and not _PLAIN_NUMBER.fullmatch(str(cell)) else cell
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(safe, row) for row in rows)

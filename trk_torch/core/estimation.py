@@ -73,7 +73,8 @@ class Estimator(Surface):
     def refine(self, weights: Tensor, previous: Tensor) -> Minimum:
         """Fit one design under ``1 x (3 + d)`` weights, starting from ``d + 1`` parameters.
 
-        The start is also tried in the other noise mode, in case new rows call for it.
+        The start is also tried in the other noise mode, in case new rows call for it. If a point
+        of the scan beats the result, the start was a bad one, and the fit begins afresh.
         """
         if self.config.optimizer == "pattern":
             return self._pattern(self.owners(1), weights, previous[None].exp())
@@ -83,29 +84,39 @@ class Estimator(Surface):
             same_mode = (row[-1] < NO_NUGGET + 1) == (levels[0] == NO_NUGGET)
             row[-1] = torch.where(same_mode & (levels[0] > NO_NUGGET), row[-1], levels[0])
         found = self._descend(self.owners(len(start)), start, weights.expand(len(start), -1))
-        best = (found.value + self._assess(found.point[None])[1][0]).argmin(0, keepdim=True)
-        return Minimum(*(part[best] for part in found))
+        scores = found.value + self._assess(found.point[None])[1][0]
+        if self._scores(weights[None], *self._scan).min() < scores.min():
+            return self.fit(weights)
+        return Minimum(*(part[scores.argmin(0, keepdim=True)] for part in found))
 
     def best_start(self, weights: Tensor) -> Tensor:
         """The ``F x C x (d + 1)`` best points of stages 1 and 2 for ``F x C x (3 + d)`` weights."""
-        points, values, handicaps = (part.unsqueeze(1) for part in self._pool)
-        penalty = penalty_value(weights.unsqueeze(2), points[..., :-1])
-        scores = penalize(values, penalty, self.counts[:, None, None], self.config.objective)
-        best = (scores + handicaps).argmin(-1, keepdim=True)
-        return points.squeeze(1).take_along_dim(best, 1)
+        best = self._scores(weights, *self._pool).argmin(-1, keepdim=True)
+        return self._pool[0].take_along_dim(best, 1)
+
+    def _scores(self, weights: Tensor, points: Tensor, values: Tensor, handicaps: Tensor) -> Tensor:
+        """The ``F x C x K`` objectives, handicaps included, of ``K`` assessed points."""
+        penalty = penalty_value(weights.unsqueeze(2), points[:, None, :, :-1])
+        counts, objective = self.counts[:, None, None], self.config.objective
+        return penalize(values[:, None], penalty, counts, objective) + handicaps[:, None]
+
+    @cached_property
+    def _scan(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Stage 1: ``F x K x (d + 1)`` points, with their ``_assess`` results."""
+        d, only = self.design.x.shape[-1], self.config.theta_start
+        thetas = [only] if only else [scaled / d for scaled in _SCAN]
+        points = torch.cat([self._common(thetas, levels) for levels in self._noise_levels()], 1)
+        return (points, *self._assess(points))
 
     @cached_property
     def _pool(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Stages 1 and 2: ``F x K x (d + 1)`` points, with their ``_assess`` results."""
+        """The same for stages 1 and 2."""
         size, n, d = self.design.x.shape
-        groups, only = self._noise_levels(), self.config.theta_start
-        thetas = [only] if only else [scaled / d for scaled in _SCAN]
-        scan = torch.cat([self._common(thetas, levels) for levels in groups], 1)
-        scanned = (scan, *self._assess(scan))
-        if only:
+        groups, scanned = self._noise_levels(), self._scan
+        if self.config.theta_start:
             return scanned
-        scores = scanned[1] + scanned[2]
-        widths = [len(thetas) * len(levels) for levels in groups]
+        scan, scores = scanned[0], scanned[1] + scanned[2]
+        widths = [len(_SCAN) * len(levels) for levels in groups]
         starts = [
             points.take_along_dim(values.argmin(-1)[:, None, None], 1)
             for points, values in zip(scan.split(widths, 1), scores.split(widths, 1), strict=True)

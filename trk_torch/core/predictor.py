@@ -22,6 +22,10 @@ from trk_torch.core.likelihood import Factor, factorize, profile
 from trk_torch.core.linalg import invert_lower, solve_triangular
 
 _FLOOR_STEPS = 14
+# The share of the output's variance from which the floor is no longer mere rounding.
+_FLOOR_AS_NOISE = 1e-4
+# Likewise for one row's residual, in standard deviations of the output.
+CLEAR_MISS = 0.01
 
 
 def factorize_raising_floor(
@@ -89,6 +93,16 @@ class Predictor(NamedTuple):
             beta.squeeze(-1),
             solve_triangular(factor.cholesky_factor.mT, residual, upper=True).squeeze(-1),
         )
+
+    @property
+    def floor_is_noise(self) -> Tensor:
+        """``batch``; true where sigma^2 is so large that the floor smooths the data."""
+        return self.floor * self.sigma2 > _FLOOR_AS_NOISE
+
+    @property
+    def misses(self) -> Tensor:
+        """``batch x n`` distances that the floor puts between the mean and the outputs."""
+        return self.weights.abs() * self.floor.unsqueeze(-1)
 
     def with_outputs(self, y: Tensor, beta: Tensor | None = None) -> Self:
         """Solve for other outputs (``samples x batch x n``), keeping the factors and sigma^2.

@@ -39,6 +39,8 @@ _POLYNOMIAL_LASSO_COSTS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 _POLYNOMIAL_THETA = 0.01
 # With fewer rows in a fold, the lasso is weakened and needs the full margin.
 _FULL_LASSO_ROWS = 48
+# With fewer still, theta is arbitrary, and a lasso scaled to it would spoil later refits.
+_LEAST_LASSO_ROWS = 8
 
 
 def is_plentiful(n: int, d: int) -> bool:
@@ -46,10 +48,14 @@ def is_plentiful(n: int, d: int) -> bool:
     return n >= max(200, 20 * d)
 
 
+def enough(folds: list[Fold]) -> list[Fold]:
+    """Of large folds, only as many as hold out enough rows."""
+    return folds[: math.ceil(_HELD_OUT_ENOUGH / len(folds[0][1]))]
+
+
 @torch.inference_mode()
 def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSCVResult:
-    """Choose a penalty. Of large folds, only as many are used as hold out enough rows."""
-    folds = folds[: math.ceil(_HELD_OUT_ENOUGH / len(folds[0][1]))]
+    """Choose a penalty on these folds."""
     validation = CrossValidation(sample, folds, fold_widths(folds))
     estimator, config = validation.estimator, sample.config
 
@@ -78,6 +84,8 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
 
 def _lassos(estimator: Estimator) -> list[Lasso]:
     """Lasso penalties that suit the folds' unpenalised fits, on GSCV's grid of half decades."""
+    if estimator.counts.mean() < _LEAST_LASSO_ROWS:
+        return []
     unpenalized = stack_weights([None], estimator.design.x).expand(len(estimator.counts), -1, -1)
     total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
     # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.

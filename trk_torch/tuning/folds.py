@@ -1,5 +1,6 @@
 """Splitting rows into folds."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -18,6 +19,11 @@ Rows = NDArray[np.int64]
 Fold = tuple[Rows, Rows]
 
 _FORMS = "Pass a number, 'loo', a scikit-learn splitter, or a list of (train, test) row numbers."
+# A design is a grid if it has this share of all the combinations of its inputs' values.
+_GRID_SHARE = 0.5
+_FOLDS_PER_INPUT = 3
+# Up to this many levels, what lies between them can surprise the held-out ones too.
+_COARSE_LEVELS = 6
 
 
 def check_folds(folds: Any) -> Any:
@@ -83,6 +89,33 @@ def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
     if not result:
         raise ValueError("folds holds out only copies of other rows. Drop the copies first.")
     return result
+
+
+def level_folds(sample: Sample) -> tuple[list[Fold], tuple[str, ...]]:
+    """For a grid, folds that hold out whole inner levels of one input, and a note if it is coarse.
+
+    A single row of a grid follows from the rows that share its levels, so holding it out says
+    nothing about the error between levels. Other designs get no folds.
+    """
+    X, kept = sample.X.cpu().numpy(), ~sample.repeats.copy.cpu().numpy()
+    ranks = [np.unique(column, return_inverse=True)[1] for column in X.T]
+    ranks = [rank for rank in ranks if rank.any()]
+    counts = [int(rank.max()) + 1 for rank in ranks]
+    sites = len(sample.repeats.site.unique())
+    if sum(count > 2 for count in counts) < 2 or math.prod(counts) > sites / _GRID_SHARE:
+        return [], ()
+    masks = (
+        np.isin(rank, range(first, count - 1, _FOLDS_PER_INPUT))
+        for rank, count in zip(ranks, counts, strict=True)
+        for first in range(1, min(count - 1, _FOLDS_PER_INPUT + 1))
+    )
+    folds = [(np.flatnonzero(kept & ~mask), np.flatnonzero(kept & mask)) for mask in masks]
+    fewest = min(count for count in counts if count > 2)
+    note = (
+        f"X is a grid with only {fewest} levels of an input, so intervals between the levels can "
+        "be too narrow. Add runs off the grid, or try Config(kernel='matern52')."
+    )
+    return folds, (note,) if fewest <= _COARSE_LEVELS and sample.config.kernel == "rbf" else ()
 
 
 def _check_fold(number: int, train: Rows, test: Rows, n: int) -> None:
