@@ -44,6 +44,8 @@ def test_tutorial(path, tmp_path):
     notebook = nbformat.read(path, 4)
     stored = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in stored), "Run make tutorials."
+    outputs = (output for cell in stored for output in cell.outputs)
+    assert all(output.get("name") != "stderr" for output in outputs), "Warnings hold local paths."
     nbclient.execute(notebook, cwd=str(tmp_path))
 
 

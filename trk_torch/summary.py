@@ -86,14 +86,20 @@ def _notes(model: "TRKModel", index: int) -> list[str]:
     if floor > _member(model, design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
-    if report and model.config.noise == "none":
-        miss = _member(model, predictor.misses, index, 1).max()
-        if miss > CLEAR_MISS:
-            found.append(
-                f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
-                "noise='none'. The output looks noisy: allow noise='auto'."
-            )
+    if model.config.optimizer == "gradient":
+        found += _missed(model, index)
     return found + list(report.notes if report else ())
+
+
+def _missed(model: "TRKModel", index: int) -> list[str]:
+    """Say if a fit that was to interpolate does not."""
+    miss = _member(model, model._solve().misses, index, 1).max()
+    if not (model._reports[index] and model.config.noise == "none" and miss > CLEAR_MISS):
+        return []
+    return [
+        f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
+        "noise='none'. Allow noise='auto' if the output is noisy, or weaken the penalty."
+    ]
 
 
 def _flags(model: "TRKModel", index: int) -> list[str]:
@@ -112,6 +118,8 @@ def _flags(model: "TRKModel", index: int) -> list[str]:
     pairs = zip(input_names(model), theta.tolist(), strict=True)
     if pressed := [name for name, value in pairs if value >= high * (1 - 1e-9)]:
         found.append(f"Theta is on its upper bound for {listed(pressed)}: the output looks rough.")
+    if model.config.optimizer == "pattern":  # Common in the paper's sweeps, so it is no warning.
+        found += _missed(model, index)
     report = model._reports[index]
     if report and not report.converged:
         found.append("The optimiser stopped before converging. Raise Config(max_iterations=...).")
