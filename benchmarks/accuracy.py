@@ -1,6 +1,6 @@
 """The test error and interval coverage of trk.fit beside its peers, on the same data.
 
-    python benchmarks/accuracy.py [--sets paper tables further] [--uci FOLDER] [--ablation]
+    python benchmarks/accuracy.py [--sets paper tables ...] [--uci FOLDER] [--ablation]
 
 The peers' errors are kept in benchmarks/cache/peers.json. Delete it to measure them again.
 """
@@ -79,11 +79,12 @@ def compare(names, folder):
     """Print a row for each problem, and return the best peer's errors."""
     print(f"\n| Problem | Ours | {' | '.join(PEERS)} | Ratio | Coverage | With noise |")
     print("|---" * (len(PEERS) + 5) + "|")
-    ratios, best, coverages = {}, {}, []
+    ratios, best, coverages, over_each = {}, {}, [], []
     for name in names:
         (rmse, coverage), peers = measure(ours, name, folder), measure_peers(name, folder)
         best[name] = min(error for error, _ in peers.values())
         ratios[name] = rmse / best[name]
+        over_each.append([rmse / peers[peer][0] for peer in PEERS])
         _, with_noise = measure(partial(ours, observation_noise=True), name, folder)
         coverages.append([*(peers[peer][1] for peer in PEERS), coverage, with_noise])
         errors = " | ".join(f"{peers[peer][0]:.3g}" for peer in PEERS)
@@ -91,6 +92,8 @@ def compare(names, folder):
         print(f"| {name} | {rmse:.3g} | {errors} | {ratios[name]:.2f} | {shares} |")
     means = [f"{share:.1%}" for share in np.mean(coverages, 0)]
     print(f"| Mean coverage | | {' | '.join(means[:-2])} | | {' | '.join(means[-2:])} |")
+    each = " | ".join(f"{geometric_mean(column):.2f}" for column in np.transpose(over_each))
+    print(f"| Ours over this peer | | {each} | | | |")
     print(f"\nGeometric mean of the ratios: {means_of(ratios)}")
     return best
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from unseen import UNSEEN
 
 from trk_torch.benchmarks.problems import PAPER_PROBLEMS, PROBLEMS, Problem
 
@@ -146,7 +147,7 @@ def splits(name: str, folder: Path | None = None) -> Iterator[Split]:
             train, test = rows[:n], rows[n : n + 1500]
             yield Split(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1])
     else:
-        problem = (PROBLEMS | FURTHER)[name]
+        problem = (PROBLEMS | FURTHER | UNSEEN)[name]
         for seed in range(10):
             yield Split(*problem.sample(problem.sizes[0], seed), *problem.test_set(seed))
 
@@ -155,4 +156,5 @@ SETS = {
     "paper": PAPER_PROBLEMS,
     "tables": (*UCI_TABLES, *SMT_TABLES),
     "further": tuple(FURTHER),
+    "unseen": tuple(UNSEEN),
 }
