@@ -282,3 +282,21 @@ def test_masked_values_are_missing():
     X, y = sample()
     with pytest.raises(ValueError, match="y has NaN or infinity in rows 4 "):
         trk.fit(X, np.ma.masked_array(y.numpy(), np.arange(20) == 4))
+
+
+def test_a_miss_under_the_pattern_search_is_in_the_summary_but_no_warning():
+    X = np.linspace(0, 1, 12)[:, None]
+    y = np.sin(14 * X[:, 0])
+    weak, strong = (
+        trk.fit(X, y, penalty=trk.Lasso(c), config=trk.Config.paper()) for c in (1e-5, 1e9)
+    )
+    assert "misses the data" not in weak.summary()
+    assert "misses the data" in strong.summary()
+    assert abs(strong.predict(X).mean - y).max() > 0.01 * y.std()
+
+
+def test_noisy_data_that_cannot_be_interpolated_gets_a_warning():
+    X = np.linspace(0, 1, 200)[:, None]
+    y = X[:, 0] ** 2 + 0.1 * np.random.default_rng(0).standard_normal(200)
+    with pytest.warns(trk.FitWarning, match="misses the data.*Allow noise='auto'"):
+        trk.fit(X, y, penalty=None, config=trk.Config(noise="none"))
