@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from unseen import UNSEEN
 
-from trk_torch.benchmarks.problems import PAPER_PROBLEMS, PROBLEMS, Problem
+from trk_torch.paper.problems import PAPER_PROBLEMS, PROBLEMS, Problem
 
 QUADRATICS = ("sphere", "rhe", "trid")
 UCI_TABLES = {"yacht": 80, "concrete": 100, "energy": 80, "autompg": 60}

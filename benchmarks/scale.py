@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 import trk_torch as trk
-from trk_torch.benchmarks import PROBLEMS
+from trk_torch.paper import PROBLEMS
 
 SIZES = ((60, 8), (600, 8), (2000, 8), (200, 100))
 

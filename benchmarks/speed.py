@@ -15,7 +15,7 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 import trk_torch as trk
-from trk_torch.benchmarks import PAPER_PROBLEMS, PROBLEMS
+from trk_torch.paper import PAPER_PROBLEMS, PROBLEMS
 
 # The paper's problems with 2, 8 and 24 inputs.
 GSCV_PROBLEMS = (

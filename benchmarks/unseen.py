@@ -8,7 +8,7 @@ import torch
 from botorch import test_functions
 from botorch.utils.transforms import unnormalize
 
-from trk_torch.benchmarks.problems import Problem
+from trk_torch.paper.problems import Problem
 
 
 def franke(x):

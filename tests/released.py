@@ -1,4 +1,4 @@
-"""The models behind tests/data/release_1, described with that release's public names."""
+"""The models behind tests/fixtures/release_1, described with that release's public names."""
 
 import torch
 from botorch.models.transforms import Log, Normalize, Standardize

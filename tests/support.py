@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "fixtures"
 DACE_CASES = json.loads((DATA / "dace_cases.json").read_text())
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 

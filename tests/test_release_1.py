@@ -1,5 +1,6 @@
 """What the first release saved still opens, whole, and predicts what it did."""
 
+import importlib
 import json
 import pickle
 
@@ -14,6 +15,7 @@ from tests.support import DATA
 
 FOLDER = DATA / "release_1"
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+MODULES = json.loads((FOLDER / "modules.json").read_text())
 X, Y, Z = (np.array(ANSWERS[name]) for name in "XYZ")
 SAVED = sorted(path.name for path in FOLDER.iterdir() if path.stem in ANSWERS["models"])
 
@@ -87,3 +89,19 @@ def test_a_pickled_likelihood():
     mll = opened("mll.pkl")
     value = mll(mll.model(*mll.model.train_inputs), mll.model.train_targets)
     assert value.item() == pytest.approx(ANSWERS["mll"], rel=1e-8)
+
+
+@pytest.mark.parametrize(("module", "names"), MODULES.items())
+def test_every_module_path_still_has_its_names(module, names):
+    found = importlib.import_module(module)
+    assert not [name for name in names if not hasattr(found, name)]
+
+
+def test_an_old_path_gives_the_same_objects():
+    from trk_torch.benchmarks.problems import PROBLEMS
+    from trk_torch.inputs import FitWarning
+
+    assert FitWarning is trk.FitWarning
+    assert PROBLEMS is trk.benchmarks.PROBLEMS is trk.paper.PROBLEMS
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("trk_torch.never_released")

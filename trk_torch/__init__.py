@@ -6,45 +6,49 @@ Names load on first use, so that ``trk --help`` does not wait for torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from trk_torch import _old_paths
+from trk_torch._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from trk_torch import benchmarks as benchmarks
+    from trk_torch import paper as paper
     from trk_torch import plots as plots
+    from trk_torch.adapters.scikit_learn import TRKRegressor as TRKRegressor
+    from trk_torch.analysis.sensitivity import sobol_indices as sobol_indices
     from trk_torch.core.config import Config as Config
     from trk_torch.core.penalties import ElasticNet as ElasticNet
     from trk_torch.core.penalties import Lasso as Lasso
     from trk_torch.core.penalties import Pooling as Pooling
     from trk_torch.core.penalties import Ridge as Ridge
-    from trk_torch.estimator import TRKRegressor as TRKRegressor
-    from trk_torch.fitting import fit as fit
-    from trk_torch.inputs import FitWarning as FitWarning
-    from trk_torch.mll import PenalizedMarginalLogLikelihood as PenalizedMarginalLogLikelihood
-    from trk_torch.model import TRKModel as TRKModel
-    from trk_torch.sensitivity import sobol_indices as sobol_indices
-    from trk_torch.storage import load as load
+    from trk_torch.data.checks import FitWarning as FitWarning
+    from trk_torch.model.fit import fit as fit
+    from trk_torch.model.mll import PenalizedMarginalLogLikelihood as PenalizedMarginalLogLikelihood
+    from trk_torch.model.storage import load as load
+    from trk_torch.model.trk_model import TRKModel as TRKModel
     from trk_torch.tuning.gscv import GSCV as GSCV
+
+    benchmarks = paper
 
 _HOMES = {
     "Config": "core.config",
     "ElasticNet": "core.penalties",
-    "FitWarning": "inputs",
+    "FitWarning": "data.checks",
     "GSCV": "tuning.gscv",
     "Lasso": "core.penalties",
-    "PenalizedMarginalLogLikelihood": "mll",
+    "PenalizedMarginalLogLikelihood": "model.mll",
     "Pooling": "core.penalties",
     "Ridge": "core.penalties",
-    "TRKModel": "model",
-    "TRKRegressor": "estimator",
-    "fit": "fitting",
-    "load": "storage",
-    "sobol_indices": "sensitivity",
+    "TRKModel": "model.trk_model",
+    "TRKRegressor": "adapters.scikit_learn",
+    "fit": "model.fit",
+    "load": "model.storage",
+    "sobol_indices": "analysis.sensitivity",
 }
 __all__ = list(_HOMES)
+_old_paths.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("benchmarks", "plots"):
+    if name in ("paper", "plots") or name in _old_paths.MOVED:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from trk_torch.analysis.columns import input_box, position, single_output
+from trk_torch.analysis.sensitivity import SobolIndices, sobol_indices
 from trk_torch.core.config import check_choice
 from trk_torch.core.penalties import ElasticNet
-from trk_torch.inputs import as_tensor
-from trk_torch.model import TRKModel
-from trk_torch.selection import input_box, position, single_output
-from trk_torch.sensitivity import SobolIndices, sobol_indices
-from trk_torch.summary import input_names, output_names
+from trk_torch.data.checks import as_tensor
+from trk_torch.model.summary import input_names, output_names
+from trk_torch.model.trk_model import TRKModel
 from trk_torch.tuning.validation import GSCVResult
 
 try:

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import trk_torch as trk
 from tests.support import points, rmse, sample, smooth, wavy
-from trk_torch.benchmarks import PROBLEMS
+from trk_torch.paper import PROBLEMS
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def fit(arguments: Namespace) -> None:
         raise ValueError(f"{table.path} has no run with a value for every target.")
     X, Y = ([[table.number(row, c) for c in part] for row in rows] for part in (inputs, targets))
 
-    from trk_torch.inputs import listed, training_data
+    from trk_torch.data.checks import listed, training_data
 
     if failed:
         warnings.warn(
@@ -69,7 +69,7 @@ def fit(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    from trk_torch.summary import input_names, output_names
+    from trk_torch.model.summary import input_names, output_names
 
     _check_output(arguments.output, arguments.table, arguments.model)
     model = _load(arguments.model, arguments.device)
@@ -110,9 +110,9 @@ def predict(arguments: Namespace) -> None:
 
 
 def suggest(arguments: Namespace) -> None:
-    from trk_torch.cli.suggest import next_runs
-    from trk_torch.selection import input_box, single_output
-    from trk_torch.summary import input_names, output_names
+    from trk_torch.analysis.columns import input_box, single_output
+    from trk_torch.analysis.next_runs import next_runs
+    from trk_torch.model.summary import input_names, output_names
 
     _check_output(arguments.output, arguments.model)
     model = _load(arguments.model, None)
@@ -144,8 +144,8 @@ def report(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
-    from trk_torch.benchmarks import PROBLEMS, errors
-    from trk_torch.inputs import training_data
+    from trk_torch.data.checks import training_data
+    from trk_torch.paper import PROBLEMS, errors
 
     borehole = PROBLEMS["borehole"]
     X, y = borehole.sample(40)
@@ -160,7 +160,7 @@ def demo(arguments: Namespace) -> None:
 
 
 def benchmark(arguments: Namespace) -> None:
-    from trk_torch.benchmarks import MODELS, PAPER_PROBLEMS, protocol
+    from trk_torch.paper import MODELS, PAPER_PROBLEMS, protocol
 
     _check_output(arguments.output)
     full = arguments.full

@@ -18,11 +18,11 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
-from trk_torch.core.estimation import Estimator, OnFinished
 from trk_torch.core.penalties import Lasso, Pooling, stack_weights
+from trk_torch.core.theta_search import Estimator, OnFinished
+from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold
 from trk_torch.tuning.progress import progress_bar
-from trk_torch.tuning.sample import Sample
 from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
 
 FOLDS = 5

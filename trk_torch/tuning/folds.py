@@ -12,8 +12,8 @@ from torch import Tensor
 
 from trk_torch.core.config import check_count
 from trk_torch.core.design import trend_in_use
-from trk_torch.inputs import listed
-from trk_torch.tuning.sample import Sample
+from trk_torch.data.checks import listed
+from trk_torch.data.sample import Sample
 
 Rows = NDArray[np.int64]
 Fold = tuple[Rows, Rows]

@@ -12,13 +12,13 @@ import joblib
 import torch
 
 from trk_torch.core.config import Config, check_choice, check_count, check_number
-from trk_torch.core.estimation import OnFinished
 from trk_torch.core.memory import budget_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, stack_weights
-from trk_torch.inputs import Device, FitWarning, check_config, resolve_device, training_data
+from trk_torch.core.theta_search import OnFinished
+from trk_torch.data.checks import Device, FitWarning, check_config, resolve_device, training_data
+from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.tuning.folds import Fold, check_folds, fold_notes, make_folds
 from trk_torch.tuning.progress import progress_bar
-from trk_torch.tuning.sample import Sample, check_size, without_zero_noise
 from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
 
 _MOST_FITS = 1_000_000

@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from trk_torch.core.estimation import Estimator, OnFinished
+from trk_torch.core.kriging_system import Predictor
 from trk_torch.core.likelihood import added_diagonal
 from trk_torch.core.newton import Status
 from trk_torch.core.penalties import Penalty
-from trk_torch.core.predictor import Predictor
+from trk_torch.core.theta_search import Estimator, OnFinished
+from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold, pad
-from trk_torch.tuning.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Questions to ask of a fitted model: which inputs matter, and what to run next."""

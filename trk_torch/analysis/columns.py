@@ -1,0 +1,59 @@
+"""Picking a model's inputs and outputs by name or number, and a box over its inputs."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from trk_torch.data.checks import as_tensor, listed
+from trk_torch.model.summary import input_names, output_names
+from trk_torch.model.trk_model import TRKModel
+
+
+def position(argument: str, key: object, names: Sequence[str]) -> int:
+    """The number of a column that is given by name or number."""
+    if isinstance(key, str) and key in names:
+        return names.index(key)
+    if isinstance(key, Integral) and 0 <= int(key) < len(names):
+        return int(key)
+    raise ValueError(
+        f"{argument}={key!r} is not usable. Pass one of {listed(names, 30)}, or its number from 0."
+    )
+
+
+def single_output(model: TRKModel, output: int | str | None) -> TRKModel:
+    """The model of one output. ``output`` may be None if there is only one."""
+    if model.batch_shape:
+        raise ValueError("model is a batch of models. Fit one to a single data set.")
+    if output is None and model.num_outputs == 1:
+        return model
+    names = output_names(model)
+    index = position("output", output, names)
+    single = model.subset_output([index])
+    single.output_names = (names[index],)
+    return single
+
+
+def input_box(model: TRKModel, bounds: Any = None) -> Tensor:
+    """``2 x d`` bounds: as given, or the data's range with any named inputs' bounds replaced."""
+    X, names = model._raw_inputs(), input_names(model)
+    box = torch.stack([X.amin(0), X.amax(0)])
+    if isinstance(bounds, Mapping):
+        for name, pair in bounds.items():
+            ends = as_tensor(f"bounds[{name!r}]", pair, X.device)
+            if ends.shape != (2,):
+                raise ValueError(f"bounds[{name!r}] is not a pair. Pass (lower, upper).")
+            box[:, position("bounds", name, names)] = ends
+    elif bounds is not None:
+        box = as_tensor("bounds", bounds, X.device)
+    if box.shape != (2, len(names)):
+        raise ValueError(
+            f"bounds has shape {tuple(box.shape)}. Pass 2 x {len(names)}: a row of lower bounds "
+            "and a row of upper bounds."
+        )
+    usable = (box.isfinite().all(0) & (box[0] <= box[1])).tolist()
+    if wrong := [name for name, fine in zip(names, usable, strict=True) if not fine]:
+        raise ValueError(f"bounds are not usable for {listed(wrong)}. Pass finite lower <= upper.")
+    return box

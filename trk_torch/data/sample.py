@@ -1,0 +1,92 @@
+"""One output's training data, checked for repeated rows."""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design, Scaling, count_terms
+from trk_torch.core.memory import member_bytes, require_memory
+from trk_torch.data.checks import listed
+from trk_torch.data.repeats import Repeats, find_repeats
+
+
+def check_size(X: Tensor, config: Config, models: int = 1) -> None:
+    """Refuse ``... x n x d`` data whose exact GPs would not fit in memory."""
+    n, d = X.shape[-2:]
+    needed = member_bytes(n, d, count_terms(config.trend, d)) + (models - 1) * 32.0 * n * n
+    require_memory(
+        needed,
+        X.device,
+        f"An exact Gaussian process on {n:,} rows of {d:,} inputs",
+        "Use a subset of the rows, a simpler trend, or a sparse model such as BoTorch's "
+        "SingleTaskVariationalGP.",
+    )
+
+
+def check_conflicts(repeats: Repeats, y_var: Tensor | None, config: Config) -> None:
+    """Refuse to interpolate two outputs at one input."""
+    if (y_var is not None or config.noise == "none") and repeats.conflict.any():
+        places = repeats.conflict.nonzero().tolist()
+        pairs = sorted({(int(repeats.site[tuple(place)]), place[-1]) for place in places})
+        cause = "noise='none'" if y_var is None else "a noise variance of 0"
+        remedy = (
+            "allow noise with Config(noise='auto') and no zero variances"
+            if y_var is None
+            else "give them their variance"
+        )
+        raise ValueError(
+            f"Rows {listed([f'{first} and {second}' for first, second in pairs])} (from 0) have "
+            f"the same X and different y, which {cause} cannot fit. Average them, or {remedy}."
+        )
+
+
+def without_zero_noise(y_var: Tensor | None, config: Config) -> tuple[Tensor | None, Config]:
+    """Known variances that are all zero mean the same as noise="none"."""
+    if y_var is not None and not y_var.any():
+        return None, replace(config, noise="none")
+    return y_var, config
+
+
+class Sample(NamedTuple):
+    """The data of one output.
+
+    Attributes:
+        X: ``n x d`` inputs.
+        y: ``n`` outputs.
+        y_var: ``n`` known noise variances, or None.
+        repeats: Which rows repeat others.
+        config: The options, with the noise mode that the data calls for.
+    """
+
+    X: Tensor
+    y: Tensor
+    y_var: Tensor | None
+    repeats: Repeats
+    config: Config
+
+    @classmethod
+    def of(cls, X: Tensor, y: Tensor, y_var: Tensor | None, config: Config) -> Self:
+        repeats = find_repeats(X, y, y_var)
+        check_conflicts(repeats, y_var, config)
+        if repeats.conflict.any():
+            config = replace(config, noise="estimate")
+        return cls(X, y, y_var, repeats, config)
+
+    def to(self, device: torch.device) -> Self:
+        y_var = None if self.y_var is None else self.y_var.to(device)
+        return self._replace(X=self.X.to(device), y=self.y.to(device), y_var=y_var)
+
+    def designs(self, index: Tensor, rows: Tensor) -> tuple[Design, Scaling]:
+        """``F`` designs from ``F x k`` row numbers and masks, each standardised by itself."""
+        X, y = self.X[index], self.y[index]
+        y_var = None if self.y_var is None else self.y_var[index]
+        scaling = Scaling.of(X, y, rows)
+        return Design.of(X, y, y_var, rows, scaling, self.config.trend), scaling
+
+    def whole(self) -> Design:
+        """A batch of one design: every row that is not a copy."""
+        index = (~self.repeats.copy).nonzero().T
+        return self.designs(index, torch.ones_like(index, dtype=self.X.dtype))[0]

@@ -1,0 +1,394 @@
+"""Universal Kriging behind GPyTorch's and BoTorch's interfaces: state, posterior, conditioning."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import gpytorch
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.utils import add_output_dim, fantasize
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
+from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design, Scaling
+from trk_torch.core.kriging_system import CLEAR_MISS, Predictor
+from trk_torch.core.likelihood import NO_NUGGET
+from trk_torch.core.theta_search import USUAL_START
+from trk_torch.data.checks import check_rows
+from trk_torch.data.repeats import find_repeats
+from trk_torch.data.sample import check_conflicts
+from trk_torch.gp.distributions import KrigingNormal, MultitaskKrigingNormal, kriging_normal
+from trk_torch.gp.modules import (
+    LinearTrend,
+    NuggetLikelihood,
+    NuggetNoise,
+    ProfiledScaleKernel,
+    Trend,
+)
+
+_FIRST_NUGGET = 1e-3
+
+
+class _Solved(NamedTuple):
+    """A solved system, with the values and the data's versions that it was solved for."""
+
+    state: Tensor
+    versions: tuple[int, ...]
+    predictor: Predictor
+
+
+class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
+    """The part of ``TRKModel`` that knows nothing of penalties or fitting.
+
+    As in BoTorch, several outputs become the last batch dimension. The training data and the
+    modules are in the data's own units; standardisation happens between them and the core.
+
+    Attributes:
+        variance_scale: ``batch`` factor on sigma^2, from calibration.
+        held_sigma2: ``batch`` standardised sigma^2 of a conditioned model, or 0 to estimate it.
+    """
+
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+    prediction_strategy: _Solved | None
+    likelihood: NuggetLikelihood
+    output_mean: Tensor
+    output_scale: Tensor
+    variance_scale: Tensor
+    held_sigma2: Tensor
+    # Present only if they were given, as BoTorch expects.
+    input_transform: InputTransform
+    outcome_transform: OutcomeTransform
+
+    def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config) -> None:
+        self._set_dimensions(train_X=X, train_Y=Y)
+        X, y, y_var = self._transform_tensor_args(X, Y, Y_var)
+        batch, d = self._aug_batch_shape, X.shape[-1]
+        exact = y_var is None and config.noise == "none"
+        level = NO_NUGGET if exact else math.log(_FIRST_NUGGET) if y_var is None else 0.0
+        noise = NuggetNoise(X.new_full((*batch, 1), level), y_var, trainable=not exact)
+        ExactGP.__init__(self, X, y, NuggetLikelihood(noise))
+        self.config = config
+        with X.device:
+            trend = LinearTrend if config.trend == "linear" else Trend
+            self.mean_module = trend(config.trend, d, batch).double()
+            self.covar_module = ProfiledScaleKernel(config, d, batch).double()
+        self.register_buffer("output_mean", X.new_zeros(*batch, 1))
+        self.register_buffer("output_scale", X.new_ones(*batch, 1))
+        self.register_buffer("variance_scale", X.new_ones(batch))
+        self.register_buffer("held_sigma2", X.new_zeros(batch))
+        # The masks of rows and trend terms. They follow from the data, when first needed.
+        self._masks: tuple[Tensor, Tensor] | None = None
+        start = math.log(config.theta_start or USUAL_START / d)
+        self.covar_module.base_kernel.set_log_theta(X.new_tensor(start))
+
+    # State
+
+    @property
+    def _scaling(self) -> Scaling:
+        trend = self.mean_module
+        return Scaling(trend.input_mean, trend.input_scale, self.output_mean, self.output_scale)
+
+    @property
+    def _known_noise(self) -> Tensor | None:
+        return self.likelihood.noise_covar.known
+
+    def _log_parameters(self) -> Tensor:
+        """The core's ``batch x (d + 1)`` parameters, with their gradient."""
+        log_theta = self.covar_module.base_kernel.log_theta
+        return torch.cat([log_theta, self.likelihood.noise_covar.log_nugget], -1)
+
+    def _inputs(self) -> Tensor:
+        """The training inputs after any input transform, whatever the mode."""
+        if hasattr(self, "input_transform") and not self._has_transformed_inputs:
+            return self.input_transform.preprocess_transform(self.train_inputs[0])
+        return self.train_inputs[0]
+
+    def _raw_inputs(self) -> Tensor:
+        """The ``batch x n x d`` training inputs as they were given."""
+        X = self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
+        assert X is not None
+        return (X.select(-3, 0) if self.num_outputs > 1 else X).detach()
+
+    def _rows(self, X: Tensor) -> Tensor:
+        """The mask of the rows that are not copies."""
+        y, y_var = self.train_targets, self._known_noise
+        if y.shape[-1] != X.shape[-2] or (y_var is not None and y_var.shape[-1] != y.shape[-1]):
+            raise ValueError(
+                "The training inputs, targets and variances have different lengths. Build a new "
+                "model for new data, or call refit."
+            )
+        repeats = find_repeats(X.detach(), y.detach(), y_var)
+        check_conflicts(repeats, y_var, self.config)
+        return (~repeats.copy).to(X.dtype)
+
+    def _standardize(self) -> None:
+        """Measure the training data's means and deviations, and forget any conditioning."""
+        X = self._inputs()
+        scaling = Scaling.of(X, self.train_targets, self._rows(X))
+        for buffer, value in zip(self._scaling, scaling, strict=True):
+            buffer.copy_(value)
+        self.covar_module.base_kernel.input_scale.copy_(scaling.x_scale)
+        self.held_sigma2.zero_()
+        self._masks = self.prediction_strategy = None
+
+    def _design(self, y: Tensor | None = None) -> Design:
+        """The standardised training data, or the same inputs with other outputs."""
+        X = self._inputs()
+        # Fantasies share their inputs, and should share one factorisation.
+        X = X[tuple(slice(None if stride else 1) for stride in X.stride()[:-2])]
+        rows, trend = self._masks or (self._rows(X), self.config.trend)
+        y = self.train_targets if y is None else y
+        design = Design.of(X, y, self._known_noise, rows, self._scaling, trend)
+        self._masks = rows, design.terms
+        return design
+
+    def _solve(self) -> Predictor:
+        """The solved system for the parameters' present values, which also updates the modules.
+
+        GPyTorch's cache is not cleared when a parameter is edited, so ours compares values.
+        """
+        parts = (
+            self.covar_module.base_kernel.raw_lengthscale,
+            self.likelihood.noise_covar.raw_nugget,
+            self.variance_scale,
+            self.held_sigma2,
+        )
+        state = torch.cat([part.detach().flatten() for part in parts])
+        data = (self.train_inputs[0], self.train_targets)
+        versions = tuple(0 if part.is_inference() else part._version for part in data)
+        solved = self.prediction_strategy
+        if solved is not None and solved.versions == versions and solved.state.equal(state):
+            return solved.predictor
+
+        # What is cached must be usable under autograd later, even if this is inference mode.
+        tracking = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+            design, parameters = self._design(), self._log_parameters().detach()
+            if self.held_sigma2.any():
+                blank = design._replace(y=design.x.new_zeros(design.x.shape[:-1]))
+                predictor = Predictor.solve(blank, parameters, self.config).with_outputs(design.y)
+                predictor = predictor._replace(sigma2=self.held_sigma2)
+            else:
+                predictor = Predictor.solve(design, parameters, self.config)
+                predictor = predictor._replace(sigma2=predictor.sigma2 * self.variance_scale)
+            self._publish(predictor)
+        self.prediction_strategy = _Solved(state, versions, predictor)
+        return predictor
+
+    def _publish(self, predictor: Predictor) -> None:
+        """Write beta, sigma^2 and the floor into the modules, in the data's units."""
+        coefficients = predictor.beta.detach() * self.output_scale
+        coefficients[..., :1] += self.output_mean
+        self.mean_module.coefficients = coefficients
+        sigma2 = predictor.sigma2.detach().unsqueeze(-1) * self.output_scale.square()
+        self.covar_module.sigma2 = sigma2.squeeze(-1)
+        self.likelihood.noise_covar.sigma2 = sigma2
+        self.likelihood.noise_covar.floor = predictor.floor.unsqueeze(-1)
+
+    # torch.nn.Module and ExactGP
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move to another device, but stay in float64: acquisition functions call ``to(X)``."""
+        device = fn(self.output_mean).device
+        if device == self.output_mean.device:
+            return self
+
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(device)
+
+        if self._masks is not None:
+            self._masks = move(self._masks[0]), move(self._masks[1])
+        if self._original_train_inputs is not None:
+            self._original_train_inputs = move(self._original_train_inputs)
+        self.prediction_strategy = None
+        return super()._apply(move)  # type: ignore[no-untyped-call]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {**state, "prediction_strategy": None}
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if not mode:
+            self._solve()
+        return self
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the data. Theta and the standardisation stay until the next fit."""
+        shape = self.train_targets.shape
+        if inputs is not None:
+            inputs = [part.double() for part in ([inputs] if torch.is_tensor(inputs) else inputs)]
+        super().set_train_data(inputs, None if targets is None else targets.double(), strict)
+        if not (self.held_sigma2.any() and self.train_targets.shape == shape):
+            self._masks = None
+
+    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
+        return super().transform_inputs(X.double(), input_transform)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at the present beta and sigma^2."""
+        self._solve()
+        if self.training:
+            x = self.transform_inputs(x)
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def __call__(self, x: Tensor) -> MultivariateNormal:
+        """The prior in train mode. In eval mode, the universal-Kriging posterior."""
+        x = x.double().unsqueeze(-1) if x.dim() == 1 else x.double()
+        if self.training or gpytorch.settings.prior_mode.on():
+            return super().__call__(x)
+        if x.shape[-1] != (d := self.train_inputs[0].shape[-1]):
+            raise ValueError(f"X has {x.shape[-1]} columns. Pass the model's {d} inputs.")
+        return kriging_normal(self._solve(), self._scaling, x)
+
+    # BoTorch
+
+    def posterior(  # type: ignore[override]  # BoTorch's own bases disagree.
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Any:
+        """The float64 posterior at ``batch x q x d`` points. See BoTorch's ``Model.posterior``."""
+        if self.training:
+            self.eval()
+        transformed = x = self.transform_inputs(X)
+        several = self.num_outputs > 1
+        if several:
+            x, _ = add_output_dim(x, self._input_batch_shape)
+        normal = self(x)
+        mean, covariance = normal.mean, normal.lazy_covariance_matrix
+        if observation_noise is not False:
+            if isinstance(observation_noise, Tensor):
+                noise = observation_noise.mT if several else observation_noise.squeeze(-1)
+            else:
+                noise = self.likelihood.noise_covar.new_noise.detach()
+            covariance = covariance + DiagLinearOperator(noise.to(mean).expand_as(mean))
+        transform = getattr(self, "outcome_transform", None)
+        if several and output_indices is not None:
+            mean = mean[..., output_indices, :]
+            covariance = covariance[..., output_indices, :, :]
+            transform = transform and transform.subset_output(output_indices)
+        if several and mean.shape[-2] > 1:
+            covariance = BlockDiagLinearOperator(covariance)
+            normal = MultitaskKrigingNormal(mean.mT, covariance, interleaved=False)
+        elif several:
+            normal = KrigingNormal(mean.squeeze(-2), covariance[..., 0, :, :])
+        elif observation_noise is not False:
+            normal = KrigingNormal(mean, covariance)
+        posterior = GPyTorchPosterior(normal)
+        if transform is not None:
+            posterior = transform.untransform_posterior(posterior, X=transformed)
+        if posterior_transform is not None:
+            if any(buffer.dtype == torch.float32 for buffer in posterior_transform.buffers()):
+                posterior_transform = copy.deepcopy(posterior_transform).double()
+            return posterior_transform(posterior=posterior, X=transformed)
+        return posterior
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Any:
+        """A model that has also seen ``batch x q x d`` X and ``samples x batch x q x m`` Y."""
+        if self.training:
+            self.eval()
+        if noise is not None:
+            kwargs["noise"] = noise.double()
+        return super().condition_on_observations(X.double(), Y.double(), **kwargs)
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None) -> Self:
+        """Exact Gaussian conditioning: theta, sigma^2 and the scaling stay, and beta is re-solved.
+
+        Args:
+            inputs: ``batch x q x d`` points, after any input transform.
+            targets: ``samples x batch x q`` outputs, after any outcome transform.
+            noise: ``batch x q`` variances. By default they are the model's own, on average.
+        """
+        x = (inputs if torch.is_tensor(inputs) else inputs[0]).double()
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        if x.shape[-2] != targets.shape[-1] or not (
+            x.isfinite().all() and targets.isfinite().all()
+        ):
+            raise ValueError("X and Y need the same number of rows, with no NaN or infinity.")
+        predictor = self.eval()._solve() if self.training else self._solve()
+        assert self._masks is not None
+        rows, terms = self._masks
+        shared = (self.train_inputs, self.train_targets, self._masks, self._original_train_inputs)
+        model = copy.deepcopy(self, {id(part): part for part in (*shared, self._known_noise)})
+
+        X, y = _append(self.train_inputs[0], x, -2), _append(self.train_targets, targets, -1)
+        batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1])
+        model.train_inputs = (X.expand(*batch, -1, -1),)
+        model.train_targets = y.expand(*batch, -1)
+        model._masks = torch.nn.functional.pad(rows, (0, x.shape[-2]), value=1.0), terms
+        model.held_sigma2 = predictor.sigma2.detach().clone()
+        model._aug_batch_shape = batch
+        model._input_batch_shape = batch[:-1] if self.num_outputs > 1 else batch
+
+        module, known = model.likelihood.noise_covar, self._known_noise
+        if known is None and noise is not None:
+            known = (module.sigma2 * module.log_nugget.detach().exp()).expand_as(rows)
+            module.raw_nugget.data = -model.held_sigma2.log().unsqueeze(-1)
+            model.variance_scale.fill_(1)
+        if known is not None:
+            noise = known.mean(-1, keepdim=True) if noise is None else noise.detach()
+            module.known = _append(known, noise.expand(*noise.shape[:-1], x.shape[-2]), -1)
+        missed = model._solve().misses > CLEAR_MISS
+        if fantasize.off() and missed.any():
+            repeats = find_repeats(
+                model.train_inputs[0].detach(), model.train_targets, module.known
+            )
+            check_rows(
+                "Y",
+                (missed & repeats.conflict)[..., -x.shape[-2] :, None],
+                "another output at an input that the model interpolates,",
+                "Pass their noise variance, or call refit to estimate the noise.",
+            )
+        return model
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy that has only the outputs ``idcs``."""
+        if not idcs or not all(0 <= index < self.num_outputs for index in idcs):
+            raise ValueError(f"idcs={idcs} is not usable. Use outputs 0 to {self.num_outputs - 1}.")
+        model = copy.deepcopy(self)
+        if self.num_outputs == 1:
+            return model
+
+        def pick(tensor: Tensor, axis: int) -> Tensor:
+            tensor = tensor.index_select(axis, torch.tensor(idcs, device=tensor.device))
+            return tensor if len(idcs) > 1 else tensor.squeeze(axis)
+
+        axis = self.variance_scale.dim() - 1
+        for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+            if "_transform." not in name:
+                tensor.data = pick(tensor.data, -2 if name.endswith(".known") else axis)
+        model.train_inputs = (pick(self.train_inputs[0], -3),)
+        model.train_targets = pick(self.train_targets, -2)
+        if self._original_train_inputs is not None:
+            model._original_train_inputs = pick(self._original_train_inputs, -3)
+        if self._masks is not None:
+            model._masks = pick(self._masks[0], -2), pick(self._masks[1], -2)
+        model._num_outputs, model._aug_batch_shape = len(idcs), model.train_targets.shape[:-1]
+        kernel = model.covar_module
+        kernel.batch_shape = kernel.base_kernel.batch_shape = model.variance_scale.shape
+        if hasattr(self, "outcome_transform"):
+            model.outcome_transform = self.outcome_transform.subset_output(idcs)
+        model._solve()
+        return model
+
+
+def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    """Concatenate along ``dim``, broadcasting the dimensions before it."""
+    batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
+    return torch.cat([part.expand(*batch, *part.shape[dim:]).to(old) for part in (old, new)], dim)

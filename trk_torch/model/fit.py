@@ -1,0 +1,40 @@
+"""The one-call fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from trk_torch.core.config import Config
+from trk_torch.data.checks import Device, training_data
+from trk_torch.model.trk_model import TRKModel
+from trk_torch.tuning.one_output import PenaltyOption
+
+
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    y_var: Any = None,
+    penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
+    config: Config = Config(),
+    device: Device = None,
+    progress: bool | None = None,
+) -> TRKModel:
+    """Tune and fit a model. Each output is fitted as if it were alone.
+
+    Args:
+        X: ``n x d`` inputs: a tensor, an array, a list of rows or a data frame.
+        y: ``n`` or ``n x m`` outputs.
+        y_var: Known noise variances: one number, or one for each value of y.
+        penalty: A fixed ``Lasso``, ``Ridge``, ``ElasticNet`` or ``Pooling``; None for universal
+            Kriging; or a way to tune one: a ``GSCV``, a family's name, or "auto", which is free
+            to improve between releases. A list gives one for each output.
+        config: The other options.
+        device: Where to work. By default, where X is.
+        progress: Show a progress bar. By default, only on long work in a terminal or notebook.
+
+    >>> X = [[x / 10] for x in range(11)]
+    >>> model = fit(X, [x**3 for (x,) in X])
+    >>> model.predict([[0.25]]).mean.round(4)
+    array([0.0156])
+    """
+    return TRKModel._fitted(training_data(X, y, y_var, device), penalty, config, progress)

@@ -1,0 +1,215 @@
+"""Saving and loading: one safetensors file, and no pickle. docs/reference.md has the format."""
+
+import dataclasses
+import json
+import os
+from typing import Any
+
+import safetensors.torch
+import torch
+from botorch.models.transforms import Log, Normalize, Standardize
+from torch import Tensor
+
+from trk_torch._version import __version__
+from trk_torch.core.config import Config
+from trk_torch.core.penalties import Penalty, decode, encode
+from trk_torch.data.checks import Device, TrainingData, resolve_device
+from trk_torch.files import write_atomically
+from trk_torch.model.trk_model import TRKModel
+from trk_torch.tuning.gscv import GSCV
+from trk_torch.tuning.one_output import PenaltyOption, Report
+from trk_torch.tuning.validation import GSCVResult
+
+FORMAT = "trk_torch"
+VERSION = 1
+
+# The file's names for a model's state. They stay as they are when the modules change.
+_STATE = {
+    "log_lengthscale": "covar_module.base_kernel.raw_lengthscale",
+    "log_nugget": "likelihood.noise_covar.raw_nugget",
+    "input_mean": "mean_module.input_mean",
+    "input_scale": "mean_module.input_scale",
+    "output_mean": "output_mean",
+    "output_scale": "output_scale",
+    "variance_scale": "variance_scale",
+    "held_sigma2": "held_sigma2",
+    "penalty": "penalty_code",
+}
+_TRANSFORMS = ("input_transform", "outcome_transform")
+_TUNING = ("scores", "theta", "calibration")
+
+
+def save(model: TRKModel, path: str | os.PathLike[str]) -> None:
+    """Write ``model`` to ``path``."""
+    if model.variance_scale.shape != model.train_targets.shape[:-1]:
+        raise ValueError("A batch of fantasies cannot be saved. Save the model that it came from.")
+    design, state, d = model._solve().design, model.state_dict(), model.theta.shape[-1]
+    tensors = {
+        "X": model._raw_inputs(),
+        "y": model.train_targets,
+        "rows": design.rows,
+        "terms": design.terms,
+        **{name: state[key] for name, key in _STATE.items()},
+        **{key: value for key, value in state.items() if key.startswith(_TRANSFORMS)},
+    }
+    if model._known_noise is not None:
+        tensors["y_var"] = model._known_noise
+    description = {
+        "outputs": model.num_outputs,
+        "input_names": model.input_names,
+        "output_names": model.output_names,
+        "config": dataclasses.asdict(model.config),
+        "options": [_describe_option(option, model) for option in model._options],
+        "reports": [
+            report and _describe_report(report, d, f"report.{index}.", tensors)
+            for index, report in enumerate(model._reports)
+        ],
+        **{name: _describe_transform(getattr(model, name, None)) for name in _TRANSFORMS},
+    }
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "library_version": __version__,
+        "model": json.dumps(description),
+    }
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    write_atomically(path, safetensors.torch.save(tensors, metadata))
+
+
+@torch.inference_mode(False)
+def load(path: str | os.PathLike[str], device: Device = None) -> TRKModel:
+    """Read a model that ``TRKModel.save`` wrote, onto ``device`` (by default the CPU)."""
+    target, name = resolve_device(device), os.fspath(path)
+    with open(name, "rb"):  # For the usual error if it is missing or unreadable.
+        pass
+    remedy = "Restore it from a copy, or fit and save the model again."
+    try:
+        with safetensors.safe_open(name, framework="pt") as file:
+            metadata = file.metadata() or {}
+            _check_format(name, metadata)
+            keys = file.keys()
+            tensors = {key: file.get_tensor(key).clone() for key in keys}
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{name} is truncated, or is not a trk_torch model ({error}). {remedy}"
+        ) from None
+    try:
+        with torch.device("cpu"):
+            model = _restore(json.loads(metadata["model"]), tensors)
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} cannot be read as a model ({error!r}). {remedy}") from error
+    return model.to(target)
+
+
+def _check_format(name: str, metadata: dict[str, str]) -> None:
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != FORMAT or not version.isdecimal():
+        raise ValueError(f"{name} is not a trk_torch model. Pass a file that model.save wrote.")
+    if int(version) > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than version {VERSION} that "
+            f"trk_torch {__version__} reads. Upgrade trk_torch."
+        )
+
+
+def _restore(description: dict[str, Any], tensors: dict[str, Tensor]) -> TRKModel:
+    def columns(values: Tensor) -> Tensor:
+        return values.mT if description["outputs"] > 1 else values.unsqueeze(-1)
+
+    names = (
+        description[key] and tuple(description[key]) for key in ("input_names", "output_names")
+    )
+    y_var = columns(tensors["y_var"]) if "y_var" in tensors else None
+    data = TrainingData(tensors["X"], columns(tensors["y"]), y_var, *names)
+    options = [_restore_option(option) for option in description["options"]]
+    model = TRKModel.__new__(TRKModel)
+    model._assemble(data, options, Config(**description["config"]))
+    state = {key: tensors[name] for name, key in _STATE.items()}
+    state["covar_module.base_kernel.input_scale"] = tensors["input_scale"]
+    for name in _TRANSFORMS:
+        if description[name] is not None:
+            transform = _restore_transform(description[name]).double().eval()
+            setattr(model, name, transform)
+            for key, _ in transform.named_buffers():
+                setattr(transform, key, tensors[f"{name}.{key}"])
+                state[f"{name}.{key}"] = tensors[f"{name}.{key}"]
+    model.load_state_dict(state, keep_transforms=False)
+    if model.held_sigma2.any():  # Conditioning fixed the masks. Otherwise the data gives them.
+        model._masks = tensors["rows"], tensors["terms"]
+    model._reports = [
+        report and _restore_report(report, f"report.{index}.", tensors)
+        for index, report in enumerate(description["reports"])
+    ]
+    return model.eval()
+
+
+def _describe_option(option: PenaltyOption, model: TRKModel) -> Any:
+    if isinstance(option, Penalty):
+        return encode(option, model.theta.shape[-1])
+    if not isinstance(option, GSCV):
+        return option
+    folds = option.folds
+    if hasattr(folds, "get_n_splits"):  # A splitter is code, so its folds are saved instead.
+        X = model._raw_inputs().cpu().flatten(0, -2)[: model.train_targets.shape[-1]]
+        y = model.train_targets.detach().cpu().flatten()[: len(X)]
+        folds = dataclasses.replace(option, folds=folds.split(X.numpy(), y.numpy())).folds
+    return {**vars(option), "folds": folds}
+
+
+def _restore_option(option: Any) -> PenaltyOption:
+    if isinstance(option, dict):
+        return GSCV(**option)
+    return decode(option) if isinstance(option, list) else option
+
+
+def _describe_report(report: Report, d: int, prefix: str, tensors: dict[str, Tensor]) -> Any:
+    """The report's JSON part. Its tensors are added to ``tensors``."""
+    tensors[prefix + "history"] = report.history
+    if tuning := report.tuning:
+        codes = [encode(candidate, d) for candidate in tuning.candidates]
+        tensors[prefix + "candidates"] = tuning.scores.new_tensor(codes)
+        tensors.update({prefix + name: getattr(tuning, name) for name in _TUNING})
+    return {
+        "best": tuning and tuning.best_index,
+        "converged": report.converged,
+        "notes": report.notes,
+    }
+
+
+def _restore_report(report: dict[str, Any], prefix: str, tensors: dict[str, Tensor]) -> Report:
+    tuning = None
+    if report["best"] is not None:
+        candidates = tuple(map(decode, tensors[prefix + "candidates"].tolist()))
+        tables = (tensors[prefix + name] for name in _TUNING)
+        tuning = GSCVResult(candidates[report["best"]], candidates, *tables)
+    return Report(tuning, tensors[prefix + "history"], report["converged"], tuple(report["notes"]))
+
+
+def _describe_transform(transform: Any) -> Any:
+    """The class name and constructor arguments of a transform. Its buffers are saved as state."""
+    if transform is None:
+        return None
+    if type(transform) is Normalize:
+        arguments = {**transform.get_init_args(), "learn_bounds": transform.learn_bounds}
+    elif type(transform) is Standardize:
+        names = ("m", "outputs", "batch_shape", "min_stdv")
+        arguments = {name: getattr(transform, f"_{name}") for name in names}
+    elif type(transform) is Log:
+        arguments = {"outputs": transform._outputs}
+    else:
+        raise ValueError(
+            f"A model with a {type(transform).__name__} transform cannot be saved, because the "
+            "file holds no code. Use Normalize, Standardize or Log, or save model.state_dict()."
+        )
+    plain = {key: v.tolist() if isinstance(v, Tensor) else v for key, v in arguments.items()}
+    return {"class": type(transform).__name__, **plain}
+
+
+def _restore_transform(description: dict[str, Any]) -> Any:
+    arguments = dict(description)
+    kind = {cls.__name__: cls for cls in (Normalize, Standardize, Log)}[arguments.pop("class")]
+    if "batch_shape" in arguments:
+        arguments["batch_shape"] = torch.Size(arguments["batch_shape"])
+    if arguments.get("bounds") is not None:
+        arguments["bounds"] = torch.tensor(arguments["bounds"], dtype=torch.float64)
+    return kind(**arguments)

@@ -1,0 +1,182 @@
+"""Describing a model in words."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+
+from trk_torch.core import kernels
+from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
+from trk_torch.core.kriging_system import CLEAR_MISS
+from trk_torch.core.penalties import Penalty
+from trk_torch.data.checks import listed
+from trk_torch.data.repeats import find_repeats
+
+if TYPE_CHECKING:
+    from trk_torch.model.trk_model import TRKModel
+
+# The typical point's correlation with its nearest neighbour, below which R is near the identity.
+_ISOLATED = 0.01
+
+
+def input_names(model: "TRKModel") -> tuple[str, ...]:
+    """The inputs' names, or x1, x2, ..."""
+    return model.input_names or tuple(f"x{k + 1}" for k in range(model.theta.shape[-1]))
+
+
+def output_names(model: "TRKModel") -> tuple[str, ...]:
+    """The outputs' names, or y, or y1, y2, ..."""
+    m = model.num_outputs
+    return model.output_names or (("y",) if m == 1 else tuple(f"y{k + 1}" for k in range(m)))
+
+
+def notes(model: "TRKModel") -> list[str]:
+    """Where the model departs from what was asked of it, each said once."""
+    found = (note for index in range(len(model._options)) for note in _notes(model, index))
+    return list(dict.fromkeys(found))
+
+
+def raised_nugget(floor: torch.Tensor) -> str:
+    """The note for a nugget above its usual floor."""
+    return f"The nugget was raised to {floor:.1e} so that the matrix could be factorised."
+
+
+def _member(model: "TRKModel", tensor: torch.Tensor, index: int, dims: int) -> torch.Tensor:
+    """One output's part of a tensor that has ``dims`` dimensions after its batch."""
+    tail = tensor.shape[tensor.dim() - dims :]
+    return (
+        tensor.detach().expand((*model.train_targets.shape[:-1], *tail)).reshape(-1, *tail)[index]
+    )
+
+
+def _notes(model: "TRKModel", index: int) -> list[str]:
+    predictor, names, asked = model._solve(), input_names(model), model.config.trend
+    design, d = predictor.design, len(names)
+    rows, terms = _member(model, design.rows, index, 1), _member(model, design.terms, index, 1)
+    found = []
+    if copies := (rows == 0).nonzero().flatten().tolist():
+        found.append(f"Rows {listed(copies)} (from 0) repeat earlier rows and were left out.")
+    if design.noise is None:
+        X, y = (
+            _member(model, model._inputs(), index, 2),
+            _member(model, model.train_targets, index, 1),
+        )
+        if conflicts := find_repeats(X, y, None).conflict.nonzero().flatten().tolist():
+            found.append(
+                f"Rows {listed(conflicts)} (from 0) repeat earlier inputs with another output, "
+                "which is treated as noise."
+            )
+    ignored = (_member(model, model._scaling.x_scale, index, 2)[0] == IGNORED_SCALE).tolist()
+    if any(ignored):
+        constant = [name for name, flag in zip(names, ignored, strict=True) if flag]
+        found.append(f"Constant inputs are ignored: {listed(constant)}.")
+    trend = trend_in_use(terms, d)
+    if trend != asked:
+        found.append(f"Too few rows ({int(rows.sum())}) for a {asked} trend, so it is {trend}.")
+    used = terms[: count_terms(trend, d)].tolist()
+    labels = [("1", False), *zip(names, ignored, strict=True)]
+    if trend == "quadratic":
+        pairs = ((i, j) for i in range(d) for j in range(i, d))
+        labels += [(f"{names[i]}*{names[j]}", ignored[i] or ignored[j]) for i, j in pairs]
+    if dropped := [
+        name for (name, said), on in zip(labels, used, strict=False) if not (on or said)
+    ]:
+        found.append(f"Redundant trend terms were dropped: {listed(dropped)}.")
+    floor = _member(model, predictor.floor, index, 0)
+    if floor > _member(model, design.nugget_floor, index, 0):
+        found.append(raised_nugget(floor))
+    report = model._reports[index]
+    if model.config.optimizer == "gradient":
+        found += _missed(model, index)
+    return found + list(report.notes if report else ())
+
+
+def _missed(model: "TRKModel", index: int) -> list[str]:
+    """Say if a fit that was to interpolate does not."""
+    miss = _member(model, model._solve().misses, index, 1).max()
+    if not (model._reports[index] and model.config.noise == "none" and miss > CLEAR_MISS):
+        return []
+    return [
+        f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
+        "noise='none'. Allow noise='auto' if the output is noisy, or weaken the penalty."
+    ]
+
+
+def _flags(model: "TRKModel", index: int) -> list[str]:
+    """Signs of a poor fit."""
+    predictor, found = model._solve(), []
+    theta = _member(model, model.theta, index, 1)
+    rows = _member(model, predictor.design.rows, index, 1) > 0
+    points = _member(model, predictor.design.x, index, 2)[rows] * theta.sqrt()
+    nearest = kernels.distance(points, points).fill_diagonal_(1e6).amin(-1).median()
+    if len(points) > 1 and kernels.correlation(predictor.kernel, nearest) < _ISOLATED:
+        found.append(
+            "The correlation matrix is near the identity, so away from the data the prediction "
+            "is only the trend. More runs or fewer inputs would help."
+        )
+    high = model.config.theta_bounds[1]
+    pairs = zip(input_names(model), theta.tolist(), strict=True)
+    if pressed := [name for name, value in pairs if value >= high * (1 - 1e-9)]:
+        found.append(f"Theta is on its upper bound for {listed(pressed)}: the output looks rough.")
+    if model.config.optimizer == "pattern":  # Common in the paper's sweeps, so it is no warning.
+        found += _missed(model, index)
+    report = model._reports[index]
+    if report and not report.converged:
+        found.append("The optimiser stopped before converging. Raise Config(max_iterations=...).")
+    return found
+
+
+def summarize(model: "TRKModel") -> str:
+    """The text of ``TRKModel.summary``."""
+    config, (n, d) = model.config, model.train_inputs[0].shape[-2:]
+    lines = [
+        f"Theta-regularized Kriging: {n} row{'s' * (n > 1)}, {d} input{'s' * (d > 1)}",
+        f"{config.trend} trend, {config.kernel} kernel, {config.likelihood.upper()}, "
+        f"{config.objective} objective",
+    ]
+    left_out = model.leave_one_out().mean
+    errors = (left_out.mT if model.num_outputs > 1 else left_out) - model.train_targets
+    for index in range(len(model._options)):
+        member, output = divmod(index, model.num_outputs)
+        title = output_names(model)[output] + (f", batch {member}" if model.batch_shape else "")
+        if hasattr(model, "outcome_transform"):
+            title += f", in the units of {type(model.outcome_transform).__name__}"
+        rmse = float(_member(model, errors, index, 1).square().nanmean().sqrt())
+        lines += ["", f"Output {title}", *(f"  {line}" for line in _describe(model, index, rmse))]
+    return "\n".join(lines)
+
+
+def _describe(model: "TRKModel", index: int, leave_one_out_rmse: float) -> list[str]:
+    penalty, report = model._penalties()[index], model._reports[index]
+    tuning = report.tuning if report else None
+    chosen = "none" if penalty is None else str(penalty)
+    error = f"{leave_one_out_rmse:.4g} (leave-one-out at this theta)"
+    if math.isnan(leave_one_out_rmse):
+        error = "needs more rows"
+    if not isinstance(penalty, Penalty | None):
+        chosen = f"{penalty!r}, not tuned yet"
+    elif tuning is not None:
+        candidates, folds = tuning.scores.shape
+        chosen += f", chosen from {candidates} candidates"
+        error = f"{tuning.rmse:.4g} ({folds} folds, theta fitted in each)"
+    sigma2, nugget, scale = (
+        float(_member(model, part, index, 0))
+        for part in (model.sigma2, model.nugget, model.variance_scale)
+    )
+    floor = float(_member(model, model._solve().floor, index, 0))
+    deviation = float(_member(model, model.likelihood.noise_covar.new_noise, index, 1).sqrt())
+    noise = "none" if nugget < 1.01 * floor else f"estimated, standard deviation {deviation:.3g}"
+    if model._known_noise is not None:
+        noise = f"known, standard deviation {deviation:.3g}"
+    names = input_names(model)
+    width = max(map(len, names))
+    thetas = zip(names, _member(model, model.theta, index, 1).tolist(), strict=True)
+    return [
+        f"penalty   {chosen}",
+        f"CV RMSE   {error}",
+        f"noise     {noise} (nugget {nugget:.2g})",
+        f"sigma^2   {sigma2:.4g}" + (f" (calibrated by a factor of {scale:.3g})" * (scale != 1)),
+        "theta",
+        *(f"  {name:<{width}}  {value:.3g}" for name, value in thetas),
+        *(f"warning: {note}" for note in (*_notes(model, index), *_flags(model, index))),
+    ]

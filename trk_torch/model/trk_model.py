@@ -1,0 +1,373 @@
+"""The model that users hold."""
+
+import copy
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch import Module
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from trk_torch.core.config import Config
+from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.likelihood import NO_NUGGET
+from trk_torch.core.penalties import Penalty, decode, encode
+from trk_torch.data.checks import (
+    FitWarning,
+    TrainingData,
+    as_tensor,
+    check_config,
+    prediction_points,
+    select_columns,
+    training_data,
+)
+from trk_torch.data.sample import Sample, check_size, without_zero_noise
+from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
+from trk_torch.gp.kriging_gp import KrigingGP
+from trk_torch.gp.prediction import Prediction, predict
+from trk_torch.model import summary
+from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
+from trk_torch.tuning.one_output import (
+    PenaltyOption,
+    Report,
+    check_penalty,
+    retrain_output,
+    train_output,
+)
+
+_UNTUNED = -1.0
+
+
+class TRKModel(KrigingGP):
+    """Theta-regularized Kriging (Xie and Lu, 2024), as a GPyTorch and a BoTorch model.
+
+        y(x) = f(x)'beta + z(x),   cov(z(x), z(x')) = sigma^2 exp(-sum_k theta_k (x_k - x'_k)^2)
+
+    by default, on standardised inputs. Theta maximises the likelihood less a penalty, beta and
+    sigma^2 follow from it, and predictions include the uncertainty of beta. Each output and batch
+    member has its own theta and penalty. The model is always float64.
+
+    Args:
+        train_X: ``batch x n x d`` inputs.
+        train_Y: ``batch x n x m`` or ``batch x n`` outputs.
+        train_Yvar: Known noise variances in the shape of ``train_Y``. Zeros mean no noise.
+        outcome_transform: A BoTorch transform. The model standardises by itself without one.
+        input_transform: Likewise. It cannot have trainable parameters.
+        penalty: A fixed penalty or None, or a way to tune one when fitting: a ``GSCV``, a
+            family's name or "auto". A list gives one for each output.
+        config: The other options.
+    """
+
+    penalty_code: Tensor
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        input_transform: InputTransform | None = None,
+        *,
+        penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
+        config: Config = Config(),
+    ) -> None:
+        names = ("train_X", "train_Y", "train_Yvar")
+        data = training_data(train_X, train_Y, train_Yvar, None, names)
+        self._build(data, outcome_transform, input_transform, penalty, config)
+        self._warn(stacklevel=3)
+
+    @torch.inference_mode(False)
+    def _build(
+        self,
+        data: TrainingData,
+        outcome_transform: Any,
+        input_transform: Any,
+        penalty: Any,
+        config: Config,
+    ) -> None:
+        check_config(config)
+        X, Y, Y_var, *_ = data
+        check_size(X, config, Y[..., 0, :].numel())
+        transformed = X
+        if input_transform is not None:
+            if any(parameter.requires_grad for parameter in input_transform.parameters()):
+                raise ValueError(
+                    "input_transform has trainable parameters, which TRKModel does not fit. Freeze "
+                    "them with requires_grad_(False), or transform the inputs beforehand."
+                )
+            transformed = input_transform.to(X)(X)
+        if outcome_transform is not None:
+            Y, Y_var = outcome_transform.to(X).train()(Y, Y_var, X=transformed)
+            outcome_transform.eval()
+        training_data(transformed, Y, Y_var, None, ("transformed X", "transformed y", "y_var"))
+        Y_var, config = without_zero_noise(Y_var, config)
+        self._assemble(data._replace(Y=Y, Y_var=Y_var), penalty, config)
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform
+        if input_transform is not None:
+            self.input_transform = input_transform
+        self._standardize()
+
+    def _assemble(self, data: TrainingData, penalty: Any, config: Config) -> None:
+        """Create the modules and buffers, for outputs that are already transformed."""
+        X = data.X
+        KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
+        self.input_names, self.output_names = data.input_names, data.output_names
+        self._warned = False
+        self.register_buffer("penalty_code", X.new_zeros(*self._aug_batch_shape, 3 + X.shape[-1]))
+        self._set_penalty(penalty)
+
+    @classmethod
+    def _fitted(
+        cls,
+        data: TrainingData,
+        penalty: Any,
+        config: Config,
+        progress: bool | None = None,
+        transforms: tuple[Any, Any] = (None, None),
+        previous: Self | None = None,
+    ) -> Self:
+        """Build and fit a model of checked data, keeping its one warning for after the fit."""
+        model = cls.__new__(cls)
+        model._build(data, *transforms, penalty, config)
+        model._fit(progress, previous)
+        return model
+
+    @classmethod
+    def construct_inputs(
+        cls, training_data: SupervisedDataset, penalty: Any = "auto", config: Config = Config()
+    ) -> dict[str, Any]:
+        """The constructor's arguments, for Ax. Its ``model_options`` may hold the last two."""
+        return {**super().construct_inputs(training_data), "penalty": penalty, "config": config}
+
+    # What the fit found
+
+    @property
+    def theta(self) -> Tensor:
+        """Theta on standardised inputs: ``d``, or ``m x d`` for several outputs. Settable."""
+        return self.covar_module.base_kernel.log_theta.detach().exp()
+
+    @theta.setter
+    def theta(self, value: Any) -> None:
+        self.covar_module.base_kernel.set_theta(self._like("theta", value, self.theta))
+        self._solve()
+
+    @property
+    def nugget(self) -> Tensor:
+        """What is added to the correlation's diagonal, apart from known noise. Settable."""
+        floor = self._solve().floor
+        if self._known_noise is not None:
+            return floor
+        return floor + self._log_parameters().detach()[..., -1].exp()
+
+    @nugget.setter
+    def nugget(self, value: Any) -> None:
+        nugget = self._like("nugget", value, self.variance_scale)
+        if self._known_noise is not None or not ((nugget >= 0) & (nugget <= 10)).all():
+            raise ValueError("nugget must be from 0 to 10, in a model without known variances.")
+        excess = (nugget - self._design().nugget_floor).clamp_min(0).log().clamp_min(NO_NUGGET)
+        self.likelihood.noise_covar.raw_nugget.data.copy_(excess.unsqueeze(-1))
+        self._solve()
+
+    @property
+    def beta(self) -> Tensor:
+        """The trend's coefficients in standardised units, intercept first: ``p``, or ``m x p``."""
+        return self._solve().beta.detach().clone()
+
+    @property
+    def sigma2(self) -> Tensor:
+        """The process variance that predictions use, in the units of y squared."""
+        self._solve()
+        return self.covar_module.outputscale.clone()
+
+    @property
+    def penalty(self) -> Any:
+        """The penalty, or how it will be tuned. A tuple for several outputs or a batch."""
+        return self._per_output(self._penalties())
+
+    @property
+    def tuning(self) -> Any:
+        """The result of the search for the penalty, or None. A tuple for several outputs."""
+        return self._per_output([report and report.tuning for report in self._reports])
+
+    @property
+    def history(self) -> Any:
+        """The objective after each step of the final descent. A tuple for several outputs."""
+        return self._per_output([report and report.history for report in self._reports])
+
+    def _per_output(self, values: list[Any]) -> Any:
+        return tuple(values) if self.variance_scale.dim() else values[0]
+
+    def _like(self, name: str, value: Any, like: Tensor) -> Tensor:
+        tensor = as_tensor(name, value, like.device)
+        try:
+            return tensor.expand_as(like)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}. Pass a number or {tuple(like.shape)}."
+            ) from None
+
+    def _penalties(self) -> list[PenaltyOption]:
+        codes = self.penalty_code.view(len(self._options), -1).tolist()
+        pairs = zip(codes, self._options, strict=True)
+        return [option if code[0] == _UNTUNED else decode(code) for code, option in pairs]
+
+    def _set_penalty(self, penalty: Any) -> None:
+        count = self.variance_scale.numel()
+        options = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
+        if len(options) not in (1, self.num_outputs, count):
+            raise ValueError(
+                f"penalty has {len(options)} entries. Pass one, or one for each of the "
+                f"{self.num_outputs} outputs."
+            )
+        for option in options:
+            check_penalty(option)
+        self._options: list[PenaltyOption] = options * (count // len(options))
+        self._reports: list[Report | None] = [None] * count
+        self._write_penalties(self._options)
+
+    def _write_penalties(self, penalties: Sequence[PenaltyOption]) -> None:
+        d = self.penalty_code.shape[-1] - 3
+        untuned = (_UNTUNED,) * (3 + d)
+        codes = [encode(p, d) if isinstance(p, Penalty | None) else untuned for p in penalties]
+        self.penalty_code.copy_(self.penalty_code.new_tensor(codes).view_as(self.penalty_code))
+
+    # Using the model
+
+    def predict(self, X: Any, observation_noise: bool = False) -> Prediction:
+        """Predict at ``k x d`` points. A data frame's columns are matched by name.
+
+        Args:
+            X: The points.
+            observation_noise: Include the noise of a new observation in the deviation.
+        """
+        train_X = self.train_inputs[0]
+        points = prediction_points(X, train_X.shape[-1], self.input_names, train_X.device)
+        return predict(self, points, observation_noise, as_array=not isinstance(X, Tensor))
+
+    def leave_one_out(self) -> Prediction:
+        """Predict each training row from the others, with beta estimated again and theta kept.
+
+        The deviation includes the noise, and everything is after any outcome transform. A copy of
+        an earlier row gets NaN.
+        """
+        predictor = self._solve()
+        residuals, variances = predictor.leave_one_out()
+        mean = self.train_targets - residuals * self.output_scale
+        std = (variances * predictor.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
+        return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
+
+    def summary(self) -> str:
+        """The penalty, theta for each input, the noise, the cross-validated error and warnings."""
+        return summary.summarize(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, for ``trk_torch.load``. A failure leaves the old one."""
+        from trk_torch.model.storage import save  # Loading builds models, so storage is above us.
+
+        save(self, path)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        model, m = super().subset_output(idcs), self.num_outputs
+        kept = [first + index for first in range(0, len(self._options), m) for index in idcs]
+        model._options = [self._options[index] for index in kept]
+        model._reports = [self._reports[index] for index in kept]
+        model.output_names = self.output_names and tuple(self.output_names[i] for i in idcs)
+        return model
+
+    # Fitting
+
+    def refit(self, X: Any, y: Any, *, y_var: Any = None, retune: bool = False) -> Self:
+        """A new model of new data, fitted cheaply from this one's theta and penalty.
+
+        Args:
+            X: All the inputs, old and new.
+            y: All the outputs.
+            y_var: Their known noise variances.
+            retune: Choose the penalty and the calibration again, as a first fit does.
+        """
+        data = training_data(select_columns(X, self.input_names), y, y_var, self.theta.device)
+        shape = (*data.X.shape[:-2], data.X.shape[-1], data.Y.shape[-1])
+        if shape != (*self.batch_shape, self.train_inputs[0].shape[-1], self.num_outputs):
+            raise ValueError("X and y need the same columns and batch shape as before, or use fit.")
+        data = data._replace(
+            input_names=data.input_names or self.input_names,
+            output_names=data.output_names or self.output_names,
+        )
+        outcome, inputs = (
+            copy.deepcopy(getattr(self, name)).train() if hasattr(self, name) else None
+            for name in ("outcome_transform", "input_transform")
+        )
+        previous = None if retune or (self.penalty_code[..., 0] == _UNTUNED).any() else self
+        return self._fitted(data, self._options, self.config, None, (outcome, inputs), previous)
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """What ``fit_gpytorch_mll`` runs: the same fit as ``trk_torch.fit``, with any MLL class."""
+        if unused := [name for name, value in options.items() if value not in (None, {})]:
+            message = f"TRKModel has its own optimiser and ignores {', '.join(unused)}. See Config."
+            warnings.warn(message, FitWarning, stacklevel=3)
+        if any(Module.named_priors(self)):
+            raise ValueError(
+                "fit_gpytorch_mll would ignore the priors on this TRKModel. Train it in a torch "
+                "loop with PenalizedMarginalLogLikelihood, which includes them."
+            )
+        if isinstance(mll, PenalizedMarginalLogLikelihood):
+            if mll.penalty is not MODELS_OWN:
+                self._set_penalty(mll.penalty)
+            self.config = replace(self.config, objective=mll.objective or self.config.objective)
+        self._fit(None)
+        return mll.eval()
+
+    def compute_custom_loss(self, mll: MarginalLogLikelihood) -> Tensor:
+        """The loss for BoTorch's generic optimisers, penalised even under a stock MLL class."""
+        if not isinstance(mll, PenalizedMarginalLogLikelihood):
+            mll = PenalizedMarginalLogLikelihood(self.likelihood, self)
+        return -mll(self.forward(*self.train_inputs), self.train_targets)
+
+    @torch.inference_mode(False)
+    def _fit(self, progress: bool | None, previous: Self | None = None) -> None:
+        if self.variance_scale.shape != self.train_targets.shape[:-1]:
+            raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
+        X, y, y_var = self._inputs().detach(), self.train_targets.detach(), self._known_noise
+        X, y = X.reshape(-1, *X.shape[-2:]), y.reshape(-1, y.shape[-1])
+        results = []
+        for index, option in enumerate(self._options):
+            variances = None if y_var is None else y_var.reshape(y.shape)[index]
+            sample = Sample.of(X[index], y[index], variances, self.config)
+            if previous is None:
+                results.append(train_output(sample, option, progress))
+            else:
+                start = previous._log_parameters().detach().view(len(y), -1)[index]
+                penalty = decode(previous.penalty_code.view(len(y), -1)[index].tolist())
+                scale = float(previous.variance_scale.flatten()[index])
+                results.append(retrain_output(sample, start, penalty, scale))
+
+        self._standardize()
+        parameters, penalties, scales, reports = zip(*results, strict=True)
+        found = torch.stack(parameters).view(*self.variance_scale.shape, -1)
+        self.covar_module.base_kernel.set_log_theta(found[..., :-1])
+        self.likelihood.noise_covar.raw_nugget.data.copy_(found[..., -1:])
+        self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
+        self._write_penalties(penalties)
+        self._reports = list(reports)
+        self.eval()
+        self._warn(stacklevel=6)
+
+    def _publish(self, predictor: Predictor) -> None:
+        super()._publish(predictor)
+        if not self._warned and (predictor.floor > predictor.design.nugget_floor).any():
+            self._warned = True
+            warnings.warn(summary.raised_nugget(predictor.floor.max()), FitWarning, stacklevel=2)
+
+    def _warn(self, stacklevel: int) -> None:
+        """Say, once in the model's life, where it departs from what was asked."""
+        if not self._warned and (notes := summary.notes(self)):
+            self._warned = True
+            warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)

@@ -1,0 +1,28 @@
+"""The paper's eight models, and this library's default, by name."""
+
+from typing import Any
+
+from trk_torch.core.config import Config, check_choice
+from trk_torch.model.fit import fit
+from trk_torch.model.trk_model import TRKModel
+from trk_torch.paper.baselines import BlindKriging, fit_blind, fit_modified_blind
+from trk_torch.tuning.gscv import GSCV
+
+MODELS = ("UK", "TR-LK", "TR-RK", "TR-EK", "PB-LK", "PB-RK", "PB-EK", "MPBK", "default")
+_FAMILIES = {"LK": "lasso", "RK": "ridge", "EK": "elastic_net"}
+
+
+def fit_model(name: str, X: Any, y: Any, seed: int = 0) -> TRKModel | BlindKriging:
+    """Tune and fit one of ``MODELS``. All but "default" use ``Config.paper()``.
+
+    The same ``seed`` gives the TR and PB models the same folds.
+    """
+    check_choice("model", name, MODELS)
+    if name == "default":
+        return fit(X, y, progress=False)
+    if name == "MPBK":
+        return fit_modified_blind(X, y, seed)
+    search = None if name == "UK" else GSCV(_FAMILIES[name[-2:]], seed=seed, n_jobs=1)
+    if search is not None and name.startswith("PB"):
+        return fit_blind(X, y, search)
+    return fit(X, y, penalty=search, config=Config.paper(), progress=False)

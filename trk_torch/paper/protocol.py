@@ -1,0 +1,141 @@
+"""Running the paper's comparisons, with results kept in a CSV file as they finish."""
+
+import csv
+import io
+import os
+import time
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import joblib
+import numpy as np
+
+from trk_torch.core.config import check_choice, check_count
+from trk_torch.paper.models import MODELS, fit_model
+from trk_torch.paper.problems import PROBLEMS, Errors, errors
+from trk_torch.tuning.progress import progress_bar
+
+_COLUMNS = ("problem", "n", "model", "seed", *Errors._fields, "seconds", "penalty")
+
+
+class Run(NamedTuple):
+    """One model on the design with this seed, tested on 5,000 other points."""
+
+    problem: str
+    n: int
+    model: str
+    seed: int
+
+
+def plan(
+    problems: Sequence[str],
+    models: Sequence[str],
+    sizes: Sequence[int] | None,
+    repeats: int,
+    all_sizes: bool,
+) -> list[Run]:
+    """Every combination. Without ``sizes``, each problem has the paper's first, or all."""
+    for problem in problems:
+        check_choice("problem", problem, PROBLEMS)
+    for model in models:
+        check_choice("model", model, MODELS)
+    runs = (
+        Run(problem, check_count("size", n, 5), model, seed)
+        for problem in problems
+        for n in sizes or PROBLEMS[problem].sizes[: None if all_sizes else 1]
+        for seed in range(check_count("repeats", repeats, 1))
+        for model in models
+    )
+    return list(dict.fromkeys(runs))
+
+
+def published() -> dict[tuple[str, int, str], tuple[Errors, Errors]]:
+    """The paper's means and standard deviations, by (problem, n, model)."""
+    lines = files(__package__).joinpath("published.csv").read_text().splitlines()
+    return {
+        (row["problem"], int(row["n"]), row["model"]): (
+            Errors(*(float(row[name]) for name in Errors._fields)),
+            Errors(*(float(row[f"{name}_std"]) for name in Errors._fields)),
+        )
+        for row in csv.DictReader(line for line in lines if not line.startswith("#"))
+    }
+
+
+def run_all(
+    runs: Sequence[Run],
+    path: str | os.PathLike[str],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> dict[Run, Errors]:
+    """Do the runs that the CSV file at ``path`` does not hold yet, and add each to it at once.
+
+    Args:
+        runs: What to run.
+        path: The file, which is created if it is absent.
+        n_jobs: The number of joblib workers. None follows ``joblib.parallel_config``.
+        progress: As in ``trk_torch.fit``.
+    """
+    done, whole_lines = _read(Path(path))
+    missing = [run for run in runs if run not in done]
+    pool = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
+    with open(path, "a", newline="") as file, progress_bar(len(missing), "Runs", progress) as bar:
+        file.truncate(whole_lines)
+        writer = csv.writer(file, lineterminator="\n")
+        if not whole_lines:
+            writer.writerow(_COLUMNS)
+        for run, result, *rest in pool(joblib.delayed(_perform)(run) for run in missing):
+            writer.writerow([*run, *result, *rest])
+            file.flush()
+            done[run] = result
+            bar.update()
+    return {run: done[run] for run in runs}
+
+
+def _perform(run: Run) -> tuple[Run, Errors, str, str]:
+    problem = PROBLEMS[run.problem]
+    X, y = problem.sample(run.n, run.seed)
+    start = time.perf_counter()
+    model = fit_model(run.model, X, y, run.seed)
+    seconds = time.perf_counter() - start
+    X_test, y_test = problem.test_set(run.seed)
+    return run, errors(y_test, model.predict(X_test).mean), f"{seconds:.3f}", str(model.penalty)
+
+
+def _read(path: Path) -> tuple[dict[Run, Errors], int]:
+    """The finished runs, and the length of the file without a line that was cut short."""
+    content = path.read_bytes() if path.exists() else b""
+    header = ",".join(_COLUMNS).encode()
+    whole = content[: content.rfind(b"\n") + 1]
+    try:
+        if not header.startswith(content.splitlines()[0] if content else b""):
+            raise ValueError
+        return {
+            Run(row["problem"], int(row["n"]), row["model"], int(row["seed"])): Errors(
+                *(float(row[name]) for name in Errors._fields)
+            )
+            for row in csv.DictReader(io.StringIO(whole.decode()))
+        }, len(whole)
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{path} does not hold benchmark results. Choose another file.") from None
+
+
+def table(results: dict[Run, Errors], measure: str = "rmse") -> str:
+    """Mean and standard deviation over the designs, beside the published ones."""
+    check_choice("measure", measure, Errors._fields)
+    groups: dict[tuple[str, int, str], list[float]] = {}
+    for run, result in results.items():
+        groups.setdefault((run.problem, run.n, run.model), []).append(getattr(result, measure))
+    paper = published()
+    rows: list[Iterable[object]] = [
+        ("problem", "n", "model", "designs", measure, "std", "published", "std")
+    ]
+    for key, values in groups.items():
+        ours = (np.mean(values), np.std(values, ddof=1) if len(values) > 1 else None)
+        theirs = [getattr(part, measure) for part in paper[key]] if key in paper else [None] * 2
+        rows.append(
+            (*key, len(values), *("-" if v is None else f"{v:.4g}" for v in (*ours, *theirs)))
+        )
+    return "\n".join("{:<18}{:>4}  {:<8}{:>7}{:>11}{:>11}{:>11}{:>11}".format(*row) for row in rows)

@@ -1,0 +1,161 @@
+"""The paper's other studies. Each returns arrays to plot, from runs in its configuration."""
+
+import itertools
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from trk_torch.core.config import Config, check_choice
+from trk_torch.core.design import Design
+from trk_torch.core.likelihood import likelihood_derivatives
+from trk_torch.core.penalties import FAMILIES, ElasticNet, Lasso, Penalty, Ridge
+from trk_torch.model.fit import fit
+from trk_torch.model.trk_model import TRKModel
+from trk_torch.paper.baselines import BlindKriging, fit_blind, fit_modified_blind
+from trk_torch.paper.models import MODELS, fit_model
+from trk_torch.paper.problems import PROBLEMS, Array, errors
+
+_PAPER = Config.paper()
+_COEFFICIENTS = tuple(np.logspace(-5, 5, 21))
+_THETAS = tuple(np.logspace(-2, 2, 81))
+_L1_RATIOS = tuple(np.linspace(0, 1, 11))
+_PENALTIES = (Lasso(0.01), Ridge(0.01), ElasticNet(0.01, 0.5))
+
+
+class ThetaSweep(NamedTuple):
+    """psi, psi + P and the test error at each common theta."""
+
+    theta: Array
+    unpenalized: Array
+    penalized: Array
+    rmse: Array
+
+
+class Sensitivity(NamedTuple):
+    """Test errors at each coefficient, or ``coefficients x l1_ratios`` for the elastic net."""
+
+    coefficients: Array
+    l1_ratios: Array | None
+    rmse: Array
+    mae: Array
+
+
+class Parameters(NamedTuple):
+    """A fitted model's theta and beta in standardised units, and sigma^2 in those of y."""
+
+    theta: Array
+    beta: Array
+    sigma2: float
+
+
+def _data(problem: str, seed: int) -> tuple[Array, Array]:
+    check_choice("problem", problem, PROBLEMS)
+    return PROBLEMS[problem].sample(PROBLEMS[problem].sizes[0], seed)
+
+
+def theta_sweep(
+    problem: str = "forrester",
+    penalty: Penalty = Ridge(0.01),
+    theta: ArrayLike = _THETAS,
+    seed: int = 0,
+) -> ThetaSweep:
+    """The objective and the test error against a theta that all inputs share."""
+    X, y = map(torch.from_numpy, _data(problem, seed))
+    model = TRKModel(X, y, penalty=None, config=_PAPER)
+    X_test, y_test = PROBLEMS[problem].test_set(seed)
+    rows = []
+    for value in np.asarray(theta, dtype=np.float64):
+        model.theta = value
+        predictor = model._solve()
+        determinant = predictor.cholesky_factor.diagonal().log().mean().mul(2).exp()
+        objective = float(predictor.sigma2 * determinant)
+        rmse = errors(y_test, model.predict(X_test).mean).rmse
+        rows.append((value, objective, objective + float(penalty(model.theta)), rmse))
+    return ThetaSweep(*np.array(rows).T)
+
+
+def coefficient_sensitivity(
+    family: str = "ridge",
+    problem: str = "forrester",
+    coefficients: Sequence[float] = _COEFFICIENTS,
+    l1_ratios: Sequence[float] = _L1_RATIOS,
+    seed: int = 0,
+) -> Sensitivity:
+    """The test error against a penalty's coefficient, and against the elastic net's l1_ratio."""
+    check_choice("family", family, FAMILIES)
+    X, y = _data(problem, seed)
+    X_test, y_test = PROBLEMS[problem].test_set(seed)
+    axes = (coefficients, l1_ratios) if family == "elastic_net" else (coefficients,)
+    models = (
+        fit(X, y, penalty=FAMILIES[family](*p), config=_PAPER) for p in itertools.product(*axes)
+    )
+    found = np.array([errors(y_test, model.predict(X_test).mean) for model in models])
+    _, rmse, mae = found.T.reshape(3, *map(len, axes))
+    return Sensitivity(np.array(coefficients), np.array(l1_ratios) if axes[1:] else None, rmse, mae)
+
+
+def convergence_curves(
+    problem: str, penalties: Sequence[Penalty] = _PENALTIES, seed: int = 0
+) -> dict[str, Array]:
+    """psi + P after each trial of the pattern search, by penalty."""
+    X, y = _data(problem, seed)
+    return {str(p): fit(X, y, penalty=p, config=_PAPER).history.numpy() for p in penalties}
+
+
+def hessian_singular_values(
+    problem: str = "trid", theta: ArrayLike | None = None, seed: int = 0
+) -> Array:
+    """The singular values of ln L's Hessian in theta, by default at universal Kriging's theta.
+
+    The Hessian is the central difference of the analytic gradient.
+    """
+    model = fit(*_data(problem, seed), penalty=None, config=_PAPER)
+    if theta is not None:
+        model.theta = theta
+    centre, design, step = model._log_parameters().detach(), model._design(), 1e-4
+    d = len(centre) - 1
+    shifts = step * torch.eye(d, d + 1, dtype=centre.dtype, device=centre.device)
+    points = torch.cat([centre + shifts, centre - shifts])
+    batch = Design._make(None if t is None else t.expand(2 * d, *t.shape) for t in design)
+    slopes = (likelihood_derivatives(batch, points, _PAPER).gradient / points.exp())[:, :d]
+    hessian = (slopes[:d] - slopes[d:]) / (2 * step * model.theta.unsqueeze(-1))
+    return torch.linalg.svdvals(hessian).numpy()
+
+
+def fitted_parameters(
+    problem: str = "shd", models: Sequence[str] = MODELS, seed: int = 0
+) -> dict[str, Parameters]:
+    """Each tuned model's parameters."""
+    X, y = _data(problem, seed)
+    fitted = {name: fit_model(name, X, y, seed) for name in models}
+    return {
+        name: Parameters(model.theta.numpy(), model.beta.numpy(), float(model.sigma2))
+        for name, model in fitted.items()
+    }
+
+
+def fit_times(problem: str, repeats: int = 10) -> dict[str, float]:
+    """The mean seconds for one fit of each of the paper's models at a given coefficient.
+
+    MPBK's time includes its own cross-validation, which is part of its definition.
+    """
+    given = dict(zip(("LK", "RK", "EK"), _PENALTIES, strict=True))
+
+    def once(name: str, X: Array, y: Array) -> TRKModel | BlindKriging:
+        if name == "MPBK":
+            return fit_modified_blind(X, y)
+        if name.startswith("PB"):
+            return fit_blind(X, y, given[name[-2:]])
+        return fit(X, y, penalty=given.get(name[-2:]), config=_PAPER)
+
+    designs, seconds = [_data(problem, seed) for seed in range(repeats)], {}
+    for name in (name for name in MODELS if name != "default"):
+        start = time.perf_counter()
+        for X, y in designs:
+            once(name, X, y)
+        seconds[name] = (time.perf_counter() - start) / repeats
+    return seconds

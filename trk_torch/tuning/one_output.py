@@ -1,0 +1,150 @@
+"""Fitting one output: choose its penalty if need be, then estimate its parameters."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.config import check_choice
+from trk_torch.core.design import Design
+from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.likelihood import NO_NUGGET
+from trk_torch.core.newton import Minimum, Status
+from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, stack_weights
+from trk_torch.core.theta_search import Estimator
+from trk_torch.data.sample import Sample
+from trk_torch.tuning import auto
+from trk_torch.tuning.folds import fold_notes, level_folds, make_folds
+from trk_torch.tuning.gscv import GSCV, run_search
+from trk_torch.tuning.validation import GSCVResult, squared_scores
+
+PenaltyOption = Penalty | GSCV | str | None
+# For data too small to cross-validate.
+_UNTUNED = Pooling(1.0)
+
+
+def check_penalty(penalty: object) -> None:
+    """Raise a ValueError unless this is a penalty, or a way to choose one."""
+    if isinstance(penalty, str):
+        check_choice("penalty", penalty, ("auto", *FAMILIES))
+    elif not (penalty is None or isinstance(penalty, GSCV) or type(penalty) in FAMILIES.values()):
+        raise ValueError(
+            f"penalty={penalty!r} is not usable. Pass a fixed one such as Ridge(0.1), None, a "
+            "GSCV, a family's name or 'auto'."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """How one output's fit went.
+
+    Attributes:
+        tuning: The search for its penalty, if there was one.
+        history: The objective after each step of the final descent.
+        converged: False if the optimiser ran out of iterations.
+        notes: Where the tuning departed from what was asked.
+    """
+
+    tuning: GSCVResult | None
+    history: Tensor
+    converged: bool
+    notes: tuple[str, ...]
+
+
+class Trained(NamedTuple):
+    """One output's ``d + 1`` parameters, its penalty, and the factor on its sigma^2."""
+
+    parameters: Tensor
+    penalty: Penalty | None
+    variance_scale: float
+    report: Report
+
+
+def train_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> Trained:
+    """Tune and fit."""
+    config, design = sample.config, sample.whole()
+    penalty, tuning, notes = _choose_penalty(sample, design, option, progress)
+    with torch.inference_mode():
+        found = Estimator(design, config).fit(stack_weights([penalty], design.x))
+    parameters, scale = found.point[0].clone(), 1.0
+    if noisy := _as_noisy(sample, design, parameters):
+        return train_output(noisy, option, progress)
+    if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
+        if tuning is not None:
+            scale = float(tuning.calibration[tuning.best_index])
+        elif penalty is None:
+            predictor = Predictor.solve(design, parameters[None], config)
+            residuals, variances = predictor.leave_one_out()
+            scale = float(squared_scores(residuals, variances * predictor.sigma2).nanmean())
+    # Held-out errors that look too good are no reason to be more confident than the likelihood.
+    scale = scale if scale > 1 else 1.0
+    return Trained(parameters, penalty, scale, _report(found, tuning, notes))
+
+
+def retrain_output(
+    sample: Sample, start: Tensor, penalty: Penalty | None, variance_scale: float
+) -> Trained:
+    """Fit from an earlier model's parameters, keeping its penalty and calibration."""
+    design = sample.whole()
+    with torch.inference_mode():
+        found = Estimator(design, sample.config).refine(stack_weights([penalty], design.x), start)
+    if noisy := _as_noisy(sample, design, found.point[0]):
+        return retrain_output(noisy, start, penalty, variance_scale)
+    scale = variance_scale if sample.y_var is None else 1.0
+    return Trained(found.point[0].clone(), penalty, scale, _report(found, None, ()))
+
+
+def _as_noisy(sample: Sample, design: Design, parameters: Tensor) -> Sample | None:
+    """The sample with noise="estimate", if noise="auto" chose to interpolate it and could not.
+
+    A strong penalty can cause that by itself, so the unpenalised fit has to agree.
+    """
+    config = sample.config
+
+    def interpolates(point: Tensor) -> bool:
+        return not (
+            point[0, -1] > NO_NUGGET or Predictor.solve(design, point, config).floor_is_noise
+        )
+
+    if config.noise != "auto" or parameters[-1] > NO_NUGGET or interpolates(parameters[None]):
+        return None
+    with torch.inference_mode():
+        if interpolates(Estimator(design, config).fit(stack_weights([None], design.x)).point):
+            return None
+    return sample._replace(config=replace(config, noise="estimate"))
+
+
+def _report(found: Minimum, tuning: GSCVResult | None, notes: tuple[str, ...]) -> Report:
+    history = found.history[0].cpu()
+    return Report(tuning, history[~history.isnan()], bool(found.status == Status.CONVERGED), notes)
+
+
+def _choose_penalty(
+    sample: Sample, design: Design, option: PenaltyOption, progress: bool | None
+) -> tuple[Penalty | None, GSCVResult | None, tuple[str, ...]]:
+    if option is None or isinstance(option, Penalty):
+        return option, None, ()
+    config = sample.config
+    if option == "auto" and (config.objective, config.optimizer) != ("log", "gradient"):
+        option = "ridge"  # The paper's advice. Our own search is made for the defaults.
+    _, n, d = design.x.shape
+    levels, notes = level_folds(sample) if option == "auto" else ([], ())
+    if option == "auto" and auto.is_plentiful(n, d):
+        return None, None, notes
+    if levels:
+        tuning = auto.search_auto(sample, levels, progress)
+        return tuning.best, tuning, notes
+    sites = len(sample.repeats.site.unique())
+    if sites < (auto.FOLDS if option == "auto" else 2):
+        note = f"Too few distinct rows ({sites}) to cross-validate, so the penalty is {_UNTUNED}."
+        return _UNTUNED, None, (note,)
+
+    if option == "auto":
+        asked, folds = auto.FOLDS, make_folds(auto.FOLDS, sample, seed=0)
+        tuning = auto.search_auto(sample, auto.enough(folds), progress)
+    else:
+        search = GSCV(option) if isinstance(option, str) else option
+        asked, folds = search.folds, make_folds(search.folds, sample, search.seed)
+        tuning = run_search(search, sample, folds, progress)
+    return tuning.best, tuning, fold_notes(sample, asked, folds)
