@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from trk_torch.data.checks import FitWarning as FitWarning
     from trk_torch.model.fit import fit as fit
     from trk_torch.model.mll import PenalizedMarginalLogLikelihood as PenalizedMarginalLogLikelihood
-    from trk_torch.model.storage import load as load
     from trk_torch.model.trk_model import TRKModel as TRKModel
+    from trk_torch.model.trk_model import load as load
     from trk_torch.tuning.gscv import GSCV as GSCV
 
     benchmarks = paper
@@ -40,7 +40,7 @@ _HOMES = {
     "TRKModel": "model.trk_model",
     "TRKRegressor": "adapters.scikit_learn",
     "fit": "model.fit",
-    "load": "model.storage",
+    "load": "model.trk_model",
     "sobol_indices": "analysis.sensitivity",
 }
 __all__ = list(_HOMES)

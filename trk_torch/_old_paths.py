@@ -31,7 +31,7 @@ MOVED = {
     "prediction": ("gp.prediction",),
     "selection": ("analysis.columns",),
     "sensitivity": ("analysis.sensitivity",),
-    "storage": ("model.storage",),
+    "storage": ("model.storage", "model.trk_model"),
     "summary": ("model.summary",),
     "training": ("tuning.one_output",),
     "tuning.sample": ("data.sample",),

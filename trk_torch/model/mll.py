@@ -16,7 +16,7 @@ from trk_torch.core.kriging_system import factorize_raising_floor
 from trk_torch.core.likelihood import degrees_of_freedom, profile
 from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, penalty_value, stack_weights
-from trk_torch.gp.kriging_gp import KrigingGP
+from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.one_output import PenaltyOption, check_penalty
 
 
@@ -58,7 +58,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
             check_choice("objective", objective, ("log", "additive"))
         if penalty is not MODELS_OWN:
             check_penalty(penalty)
-        if not isinstance(model, KrigingGP):
+        if not isinstance(model, PenalizedGP):
             if not _kernels_with_lengthscale(model):
                 raise ValueError(
                     f"{type(model).__name__} has no kernel with a lengthscale, so there is nothing "
@@ -73,7 +73,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
         """The objective to maximise: one value for each of ``batch x n`` targets' members."""
         count = function_dist.event_shape.numel()
-        if isinstance(self.model, KrigingGP):
+        if isinstance(self.model, PenalizedGP):
             value = self._profiled(target)
             return self._add_other_terms(-value, params) / count
 

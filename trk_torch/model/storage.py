@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors.torch
 import torch
@@ -15,10 +15,12 @@ from trk_torch.core.config import Config
 from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.data.checks import Device, TrainingData, resolve_device
 from trk_torch.files import write_atomically
-from trk_torch.model.trk_model import TRKModel
+from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.gscv import GSCV
 from trk_torch.tuning.one_output import PenaltyOption, Report
 from trk_torch.tuning.validation import GSCVResult
+
+Model = TypeVar("Model", bound=PenalizedGP)
 
 FORMAT = "trk_torch"
 VERSION = 1
@@ -39,7 +41,7 @@ _TRANSFORMS = ("input_transform", "outcome_transform")
 _TUNING = ("scores", "theta", "calibration")
 
 
-def save(model: TRKModel, path: str | os.PathLike[str]) -> None:
+def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
     """Write ``model`` to ``path``."""
     if model.variance_scale.shape != model.train_targets.shape[:-1]:
         raise ValueError("A batch of fantasies cannot be saved. Save the model that it came from.")
@@ -77,8 +79,8 @@ def save(model: TRKModel, path: str | os.PathLike[str]) -> None:
 
 
 @torch.inference_mode(False)
-def load(path: str | os.PathLike[str], device: Device = None) -> TRKModel:
-    """Read a model that ``TRKModel.save`` wrote, onto ``device`` (by default the CPU)."""
+def load_into(model: Model, path: str | os.PathLike[str], device: Device) -> Model:
+    """Build ``model``, which is not initialised yet, from a file."""
     target, name = resolve_device(device), os.fspath(path)
     with open(name, "rb"):  # For the usual error if it is missing or unreadable.
         pass
@@ -95,7 +97,7 @@ def load(path: str | os.PathLike[str], device: Device = None) -> TRKModel:
         ) from None
     try:
         with torch.device("cpu"):
-            model = _restore(json.loads(metadata["model"]), tensors)
+            _restore(model, json.loads(metadata["model"]), tensors)
     except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} cannot be read as a model ({error!r}). {remedy}") from error
     return model.to(target)
@@ -112,7 +114,7 @@ def _check_format(name: str, metadata: dict[str, str]) -> None:
         )
 
 
-def _restore(description: dict[str, Any], tensors: dict[str, Tensor]) -> TRKModel:
+def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     def columns(values: Tensor) -> Tensor:
         return values.mT if description["outputs"] > 1 else values.unsqueeze(-1)
 
@@ -122,7 +124,6 @@ def _restore(description: dict[str, Any], tensors: dict[str, Tensor]) -> TRKMode
     y_var = columns(tensors["y_var"]) if "y_var" in tensors else None
     data = TrainingData(tensors["X"], columns(tensors["y"]), y_var, *names)
     options = [_restore_option(option) for option in description["options"]]
-    model = TRKModel.__new__(TRKModel)
     model._assemble(data, options, Config(**description["config"]))
     state = {key: tensors[name] for name, key in _STATE.items()}
     state["covar_module.base_kernel.input_scale"] = tensors["input_scale"]
@@ -140,10 +141,10 @@ def _restore(description: dict[str, Any], tensors: dict[str, Tensor]) -> TRKMode
         report and _restore_report(report, f"report.{index}.", tensors)
         for index, report in enumerate(description["reports"])
     ]
-    return model.eval()
+    model.eval()
 
 
-def _describe_option(option: PenaltyOption, model: TRKModel) -> Any:
+def _describe_option(option: PenaltyOption, model: PenalizedGP) -> Any:
     if isinstance(option, Penalty):
         return encode(option, model.theta.shape[-1])
     if not isinstance(option, GSCV):

@@ -1,7 +1,6 @@
 """Describing a model in words."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -11,26 +10,24 @@ from trk_torch.core.kriging_system import CLEAR_MISS
 from trk_torch.core.penalties import Penalty
 from trk_torch.data.checks import listed
 from trk_torch.data.repeats import find_repeats
-
-if TYPE_CHECKING:
-    from trk_torch.model.trk_model import TRKModel
+from trk_torch.model.penalized_gp import PenalizedGP
 
 # The typical point's correlation with its nearest neighbour, below which R is near the identity.
 _ISOLATED = 0.01
 
 
-def input_names(model: "TRKModel") -> tuple[str, ...]:
+def input_names(model: PenalizedGP) -> tuple[str, ...]:
     """The inputs' names, or x1, x2, ..."""
     return model.input_names or tuple(f"x{k + 1}" for k in range(model.theta.shape[-1]))
 
 
-def output_names(model: "TRKModel") -> tuple[str, ...]:
+def output_names(model: PenalizedGP) -> tuple[str, ...]:
     """The outputs' names, or y, or y1, y2, ..."""
     m = model.num_outputs
     return model.output_names or (("y",) if m == 1 else tuple(f"y{k + 1}" for k in range(m)))
 
 
-def notes(model: "TRKModel") -> list[str]:
+def notes(model: PenalizedGP) -> list[str]:
     """Where the model departs from what was asked of it, each said once."""
     found = (note for index in range(len(model._options)) for note in _notes(model, index))
     return list(dict.fromkeys(found))
@@ -41,7 +38,7 @@ def raised_nugget(floor: torch.Tensor) -> str:
     return f"The nugget was raised to {floor:.1e} so that the matrix could be factorised."
 
 
-def _member(model: "TRKModel", tensor: torch.Tensor, index: int, dims: int) -> torch.Tensor:
+def _member(model: PenalizedGP, tensor: torch.Tensor, index: int, dims: int) -> torch.Tensor:
     """One output's part of a tensor that has ``dims`` dimensions after its batch."""
     tail = tensor.shape[tensor.dim() - dims :]
     return (
@@ -49,7 +46,7 @@ def _member(model: "TRKModel", tensor: torch.Tensor, index: int, dims: int) -> t
     )
 
 
-def _notes(model: "TRKModel", index: int) -> list[str]:
+def _notes(model: PenalizedGP, index: int) -> list[str]:
     predictor, names, asked = model._solve(), input_names(model), model.config.trend
     design, d = predictor.design, len(names)
     rows, terms = _member(model, design.rows, index, 1), _member(model, design.terms, index, 1)
@@ -91,7 +88,7 @@ def _notes(model: "TRKModel", index: int) -> list[str]:
     return found + list(report.notes if report else ())
 
 
-def _missed(model: "TRKModel", index: int) -> list[str]:
+def _missed(model: PenalizedGP, index: int) -> list[str]:
     """Say if a fit that was to interpolate does not."""
     miss = _member(model, model._solve().misses, index, 1).max()
     if not (model._reports[index] and model.config.noise == "none" and miss > CLEAR_MISS):
@@ -102,7 +99,7 @@ def _missed(model: "TRKModel", index: int) -> list[str]:
     ]
 
 
-def _flags(model: "TRKModel", index: int) -> list[str]:
+def _flags(model: PenalizedGP, index: int) -> list[str]:
     """Signs of a poor fit."""
     predictor, found = model._solve(), []
     theta = _member(model, model.theta, index, 1)
@@ -126,7 +123,7 @@ def _flags(model: "TRKModel", index: int) -> list[str]:
     return found
 
 
-def summarize(model: "TRKModel") -> str:
+def summarize(model: PenalizedGP) -> str:
     """The text of ``TRKModel.summary``."""
     config, (n, d) = model.config, model.train_inputs[0].shape[-2:]
     lines = [
@@ -146,7 +143,7 @@ def summarize(model: "TRKModel") -> str:
     return "\n".join(lines)
 
 
-def _describe(model: "TRKModel", index: int, leave_one_out_rmse: float) -> list[str]:
+def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list[str]:
     penalty, report = model._penalties()[index], model._reports[index]
     tuning = report.tuning if report else None
     chosen = "none" if penalty is None else str(penalty)

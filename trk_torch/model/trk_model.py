@@ -17,12 +17,11 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.kriging_system import Predictor
-from trk_torch.core.likelihood import NO_NUGGET
-from trk_torch.core.penalties import Penalty, decode, encode
+from trk_torch.core.penalties import decode
 from trk_torch.data.checks import (
+    Device,
     FitWarning,
     TrainingData,
-    as_tensor,
     check_config,
     prediction_points,
     select_columns,
@@ -30,22 +29,18 @@ from trk_torch.data.checks import (
 )
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
-from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.prediction import Prediction, predict
-from trk_torch.model import summary
+from trk_torch.model import storage, summary
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
+from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.one_output import (
     PenaltyOption,
-    Report,
-    check_penalty,
     retrain_output,
     train_output,
 )
 
-_UNTUNED = -1.0
 
-
-class TRKModel(KrigingGP):
+class TRKModel(PenalizedGP):
     """Theta-regularized Kriging (Xie and Lu, 2024), as a GPyTorch and a BoTorch model.
 
         y(x) = f(x)'beta + z(x),   cov(z(x), z(x')) = sigma^2 exp(-sum_k theta_k (x_k - x'_k)^2)
@@ -64,8 +59,6 @@ class TRKModel(KrigingGP):
             family's name or "auto". A list gives one for each output.
         config: The other options.
     """
-
-    penalty_code: Tensor
 
     def __init__(
         self,
@@ -115,15 +108,6 @@ class TRKModel(KrigingGP):
             self.input_transform = input_transform
         self._standardize()
 
-    def _assemble(self, data: TrainingData, penalty: Any, config: Config) -> None:
-        """Create the modules and buffers, for outputs that are already transformed."""
-        X = data.X
-        KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
-        self.input_names, self.output_names = data.input_names, data.output_names
-        self._warned = False
-        self.register_buffer("penalty_code", X.new_zeros(*self._aug_batch_shape, 3 + X.shape[-1]))
-        self._set_penalty(penalty)
-
     @classmethod
     def _fitted(
         cls,
@@ -147,98 +131,6 @@ class TRKModel(KrigingGP):
         """The constructor's arguments, for Ax. Its ``model_options`` may hold the last two."""
         return {**super().construct_inputs(training_data), "penalty": penalty, "config": config}
 
-    # What the fit found
-
-    @property
-    def theta(self) -> Tensor:
-        """Theta on standardised inputs: ``d``, or ``m x d`` for several outputs. Settable."""
-        return self.covar_module.base_kernel.log_theta.detach().exp()
-
-    @theta.setter
-    def theta(self, value: Any) -> None:
-        self.covar_module.base_kernel.set_theta(self._like("theta", value, self.theta))
-        self._solve()
-
-    @property
-    def nugget(self) -> Tensor:
-        """What is added to the correlation's diagonal, apart from known noise. Settable."""
-        floor = self._solve().floor
-        if self._known_noise is not None:
-            return floor
-        return floor + self._log_parameters().detach()[..., -1].exp()
-
-    @nugget.setter
-    def nugget(self, value: Any) -> None:
-        nugget = self._like("nugget", value, self.variance_scale)
-        if self._known_noise is not None or not ((nugget >= 0) & (nugget <= 10)).all():
-            raise ValueError("nugget must be from 0 to 10, in a model without known variances.")
-        excess = (nugget - self._design().nugget_floor).clamp_min(0).log().clamp_min(NO_NUGGET)
-        self.likelihood.noise_covar.raw_nugget.data.copy_(excess.unsqueeze(-1))
-        self._solve()
-
-    @property
-    def beta(self) -> Tensor:
-        """The trend's coefficients in standardised units, intercept first: ``p``, or ``m x p``."""
-        return self._solve().beta.detach().clone()
-
-    @property
-    def sigma2(self) -> Tensor:
-        """The process variance that predictions use, in the units of y squared."""
-        self._solve()
-        return self.covar_module.outputscale.clone()
-
-    @property
-    def penalty(self) -> Any:
-        """The penalty, or how it will be tuned. A tuple for several outputs or a batch."""
-        return self._per_output(self._penalties())
-
-    @property
-    def tuning(self) -> Any:
-        """The result of the search for the penalty, or None. A tuple for several outputs."""
-        return self._per_output([report and report.tuning for report in self._reports])
-
-    @property
-    def history(self) -> Any:
-        """The objective after each step of the final descent. A tuple for several outputs."""
-        return self._per_output([report and report.history for report in self._reports])
-
-    def _per_output(self, values: list[Any]) -> Any:
-        return tuple(values) if self.variance_scale.dim() else values[0]
-
-    def _like(self, name: str, value: Any, like: Tensor) -> Tensor:
-        tensor = as_tensor(name, value, like.device)
-        try:
-            return tensor.expand_as(like)
-        except RuntimeError:
-            raise ValueError(
-                f"{name} has shape {tuple(tensor.shape)}. Pass a number or {tuple(like.shape)}."
-            ) from None
-
-    def _penalties(self) -> list[PenaltyOption]:
-        codes = self.penalty_code.view(len(self._options), -1).tolist()
-        pairs = zip(codes, self._options, strict=True)
-        return [option if code[0] == _UNTUNED else decode(code) for code, option in pairs]
-
-    def _set_penalty(self, penalty: Any) -> None:
-        count = self.variance_scale.numel()
-        options = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
-        if len(options) not in (1, self.num_outputs, count):
-            raise ValueError(
-                f"penalty has {len(options)} entries. Pass one, or one for each of the "
-                f"{self.num_outputs} outputs."
-            )
-        for option in options:
-            check_penalty(option)
-        self._options: list[PenaltyOption] = options * (count // len(options))
-        self._reports: list[Report | None] = [None] * count
-        self._write_penalties(self._options)
-
-    def _write_penalties(self, penalties: Sequence[PenaltyOption]) -> None:
-        d = self.penalty_code.shape[-1] - 3
-        untuned = (_UNTUNED,) * (3 + d)
-        codes = [encode(p, d) if isinstance(p, Penalty | None) else untuned for p in penalties]
-        self.penalty_code.copy_(self.penalty_code.new_tensor(codes).view_as(self.penalty_code))
-
     # Using the model
 
     def predict(self, X: Any, observation_noise: bool = False) -> Prediction:
@@ -252,35 +144,13 @@ class TRKModel(KrigingGP):
         points = prediction_points(X, train_X.shape[-1], self.input_names, train_X.device)
         return predict(self, points, observation_noise, as_array=not isinstance(X, Tensor))
 
-    def leave_one_out(self) -> Prediction:
-        """Predict each training row from the others, with beta estimated again and theta kept.
-
-        The deviation includes the noise, and everything is after any outcome transform. A copy of
-        an earlier row gets NaN.
-        """
-        predictor = self._solve()
-        residuals, variances = predictor.leave_one_out()
-        mean = self.train_targets - residuals * self.output_scale
-        std = (variances * predictor.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
-        return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
-
     def summary(self) -> str:
         """The penalty, theta for each input, the noise, the cross-validated error and warnings."""
         return summary.summarize(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, for ``trk_torch.load``. A failure leaves the old one."""
-        from trk_torch.model.storage import save  # Loading builds models, so storage is above us.
-
-        save(self, path)
-
-    def subset_output(self, idcs: list[int]) -> Self:
-        model, m = super().subset_output(idcs), self.num_outputs
-        kept = [first + index for first in range(0, len(self._options), m) for index in idcs]
-        model._options = [self._options[index] for index in kept]
-        model._reports = [self._reports[index] for index in kept]
-        model.output_names = self.output_names and tuple(self.output_names[i] for i in idcs)
-        return model
+        storage.save(self, path)
 
     # Fitting
 
@@ -305,7 +175,7 @@ class TRKModel(KrigingGP):
             copy.deepcopy(getattr(self, name)).train() if hasattr(self, name) else None
             for name in ("outcome_transform", "input_transform")
         )
-        previous = None if retune or (self.penalty_code[..., 0] == _UNTUNED).any() else self
+        previous = None if retune or not self._is_tuned else self
         return self._fitted(data, self._options, self.config, None, (outcome, inputs), previous)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
@@ -371,3 +241,8 @@ class TRKModel(KrigingGP):
         if not self._warned and (notes := summary.notes(self)):
             self._warned = True
             warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)
+
+
+def load(path: str | os.PathLike[str], device: Device = None) -> TRKModel:
+    """Read a model that ``TRKModel.save`` wrote, onto ``device`` (by default the CPU)."""
+    return storage.load_into(TRKModel.__new__(TRKModel), path, device)

@@ -1,0 +1,147 @@
+"""What a model knows: its names, its penalties, and what its fit found."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from torch import Tensor
+
+from trk_torch.core.config import Config
+from trk_torch.core.likelihood import NO_NUGGET
+from trk_torch.core.penalties import Penalty, decode, encode
+from trk_torch.data.checks import TrainingData, as_tensor
+from trk_torch.gp.kriging_gp import KrigingGP
+from trk_torch.gp.prediction import Prediction
+from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty
+
+_UNTUNED = -1.0
+
+
+class PenalizedGP(KrigingGP):
+    """The state of a ``TRKModel``, which its summary, its file and its likelihood read."""
+
+    penalty_code: Tensor
+
+    def _assemble(self, data: TrainingData, penalty: Any, config: Config) -> None:
+        """Create the modules and buffers, for outputs that are already transformed."""
+        X = data.X
+        KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
+        self.input_names, self.output_names = data.input_names, data.output_names
+        self._warned = False
+        self.register_buffer("penalty_code", X.new_zeros(*self._aug_batch_shape, 3 + X.shape[-1]))
+        self._set_penalty(penalty)
+
+    # What the fit found
+
+    @property
+    def theta(self) -> Tensor:
+        """Theta on standardised inputs: ``d``, or ``m x d`` for several outputs. Settable."""
+        return self.covar_module.base_kernel.log_theta.detach().exp()
+
+    @theta.setter
+    def theta(self, value: Any) -> None:
+        self.covar_module.base_kernel.set_theta(self._like("theta", value, self.theta))
+        self._solve()
+
+    @property
+    def nugget(self) -> Tensor:
+        """What is added to the correlation's diagonal, apart from known noise. Settable."""
+        floor = self._solve().floor
+        if self._known_noise is not None:
+            return floor
+        return floor + self._log_parameters().detach()[..., -1].exp()
+
+    @nugget.setter
+    def nugget(self, value: Any) -> None:
+        nugget = self._like("nugget", value, self.variance_scale)
+        if self._known_noise is not None or not ((nugget >= 0) & (nugget <= 10)).all():
+            raise ValueError("nugget must be from 0 to 10, in a model without known variances.")
+        excess = (nugget - self._design().nugget_floor).clamp_min(0).log().clamp_min(NO_NUGGET)
+        self.likelihood.noise_covar.raw_nugget.data.copy_(excess.unsqueeze(-1))
+        self._solve()
+
+    @property
+    def beta(self) -> Tensor:
+        """The trend's coefficients in standardised units, intercept first: ``p``, or ``m x p``."""
+        return self._solve().beta.detach().clone()
+
+    @property
+    def sigma2(self) -> Tensor:
+        """The process variance that predictions use, in the units of y squared."""
+        self._solve()
+        return self.covar_module.outputscale.clone()
+
+    @property
+    def penalty(self) -> Any:
+        """The penalty, or how it will be tuned. A tuple for several outputs or a batch."""
+        return self._per_output(self._penalties())
+
+    @property
+    def tuning(self) -> Any:
+        """The result of the search for the penalty, or None. A tuple for several outputs."""
+        return self._per_output([report and report.tuning for report in self._reports])
+
+    @property
+    def history(self) -> Any:
+        """The objective after each step of the final descent. A tuple for several outputs."""
+        return self._per_output([report and report.history for report in self._reports])
+
+    def _per_output(self, values: list[Any]) -> Any:
+        return tuple(values) if self.variance_scale.dim() else values[0]
+
+    def _like(self, name: str, value: Any, like: Tensor) -> Tensor:
+        tensor = as_tensor(name, value, like.device)
+        try:
+            return tensor.expand_as(like)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}. Pass a number or {tuple(like.shape)}."
+            ) from None
+
+    def _penalties(self) -> list[PenaltyOption]:
+        codes = self.penalty_code.view(len(self._options), -1).tolist()
+        pairs = zip(codes, self._options, strict=True)
+        return [option if code[0] == _UNTUNED else decode(code) for code, option in pairs]
+
+    @property
+    def _is_tuned(self) -> bool:
+        return all(isinstance(penalty, Penalty | None) for penalty in self._penalties())
+
+    def _set_penalty(self, penalty: Any) -> None:
+        count = self.variance_scale.numel()
+        options = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
+        if len(options) not in (1, self.num_outputs, count):
+            raise ValueError(
+                f"penalty has {len(options)} entries. Pass one, or one for each of the "
+                f"{self.num_outputs} outputs."
+            )
+        for option in options:
+            check_penalty(option)
+        self._options: list[PenaltyOption] = options * (count // len(options))
+        self._reports: list[Report | None] = [None] * count
+        self._write_penalties(self._options)
+
+    def _write_penalties(self, penalties: Sequence[PenaltyOption]) -> None:
+        d = self.penalty_code.shape[-1] - 3
+        untuned = (_UNTUNED,) * (3 + d)
+        codes = [encode(p, d) if isinstance(p, Penalty | None) else untuned for p in penalties]
+        self.penalty_code.copy_(self.penalty_code.new_tensor(codes).view_as(self.penalty_code))
+
+    def leave_one_out(self) -> Prediction:
+        """Predict each training row from the others, with beta estimated again and theta kept.
+
+        The deviation includes the noise, and everything is after any outcome transform. A copy of
+        an earlier row gets NaN.
+        """
+        predictor = self._solve()
+        residuals, variances = predictor.leave_one_out()
+        mean = self.train_targets - residuals * self.output_scale
+        std = (variances * predictor.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
+        return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        model, m = super().subset_output(idcs), self.num_outputs
+        kept = [first + index for first in range(0, len(self._options), m) for index in idcs]
+        model._options = [self._options[index] for index in kept]
+        model._reports = [self._reports[index] for index in kept]
+        model.output_names = self.output_names and tuple(self.output_names[i] for i in idcs)
+        return model
