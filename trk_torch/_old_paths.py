@@ -17,7 +17,7 @@ MOVED = {
     "benchmarks": ("paper",),
     **{f"benchmarks.{name}": (f"paper.{name}",) for name in _PAPER},
     "cli.suggest": ("analysis.next_runs",),
-    "core.estimation": ("core.theta_search",),
+    "core.estimation": ("core.theta_fitter",),
     "core.predictor": ("core.kriging_system",),
     "core.repeats": ("data.repeats",),
     "estimator": ("adapters.scikit_learn",),
@@ -36,6 +36,13 @@ MOVED = {
     "training": ("tuning.one_output",),
     "tuning.sample": ("data.sample",),
 }
+_RENAMED = {
+    "Estimator": "ThetaFitter",
+    "Predictor": "KrigingSystem",
+    "Trained": "FittedOutput",
+    "retrain_output": "refit_output",
+    "train_output": "fit_output",
+}
 
 
 class _OldPaths(MetaPathFinder, Loader):
@@ -51,6 +58,7 @@ class _OldPaths(MetaPathFinder, Loader):
         names: dict[str, Any] = {}
         for new in reversed(MOVED[old]):
             names |= vars(import_module(_PACKAGE + new))
+        names |= {was: names[now] for was, now in _RENAMED.items() if now in names}
         kept = ("__all__", "__doc__")
         vars(module).update({k: v for k, v in names.items() if k in kept or k[:2] != "__"})
 

@@ -44,7 +44,7 @@ def factorize_raising_floor(
     )
 
 
-class Predictor(NamedTuple):
+class KrigingSystem(NamedTuple):
     """The solved Kriging system of ``batch`` members.
 
     Attributes:
@@ -160,5 +160,5 @@ class Predictor(NamedTuple):
 
 
 def relative_variance(explained: Tensor, trend: Tensor, floor: Tensor) -> Tensor:
-    """The ``batch x q`` variance over sigma^2, from ``Predictor.covariance_roots``."""
+    """The ``batch x q`` variance over sigma^2, from ``KrigingSystem.covariance_roots``."""
     return (1 - explained.square().sum(-2) + trend.square().sum(-2)).clamp_min(0) + floor

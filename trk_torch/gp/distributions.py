@@ -16,7 +16,7 @@ from torch import Tensor
 
 from trk_torch.core import kernels
 from trk_torch.core.design import Scaling
-from trk_torch.core.kriging_system import Predictor, relative_variance
+from trk_torch.core.kriging_system import KrigingSystem, relative_variance
 
 
 class KrigingNormal(MultivariateNormal):
@@ -116,17 +116,17 @@ class KrigingCovariance(LinearOperator):
         return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
 
 
-def kriging_normal(predictor: Predictor, scaling: Scaling, X: Tensor) -> KrigingNormal:
+def kriging_normal(system: KrigingSystem, scaling: Scaling, X: Tensor) -> KrigingNormal:
     """The joint posterior at ``batch x q x d`` points, in the data's units."""
     x = scaling.inputs(X)
-    features = predictor.features(x)
-    mean = torch.addcmul(scaling.y_mean, predictor.mean(*features), scaling.y_scale)
+    features = system.features(x)
+    mean = torch.addcmul(scaling.y_mean, system.mean(*features), scaling.y_scale)
     parts = (
-        x * predictor.root_theta,
-        *predictor.covariance_roots(*features),
-        predictor.sigma2[..., None, None] * scaling.y_scale.square().unsqueeze(-1),
-        predictor.floor[..., None, None],
+        x * system.root_theta,
+        *system.covariance_roots(*features),
+        system.sigma2[..., None, None] * scaling.y_scale.square().unsqueeze(-1),
+        system.floor[..., None, None],
     )
     points, explained, trend, sigma2, floor = (p.expand(*mean.shape[:-1], -1, -1) for p in parts)
-    covariance = KrigingCovariance(points, explained, trend, sigma2, floor, predictor.kernel)
+    covariance = KrigingCovariance(points, explained, trend, sigma2, floor, system.kernel)
     return KrigingNormal(mean, covariance)

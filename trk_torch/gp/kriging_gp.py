@@ -21,9 +21,9 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
-from trk_torch.core.kriging_system import CLEAR_MISS, Predictor
+from trk_torch.core.kriging_system import CLEAR_MISS, KrigingSystem
 from trk_torch.core.likelihood import NO_NUGGET
-from trk_torch.core.theta_search import USUAL_START
+from trk_torch.core.theta_fitter import USUAL_START
 from trk_torch.data.checks import check_rows
 from trk_torch.data.repeats import find_repeats
 from trk_torch.data.sample import check_conflicts
@@ -44,7 +44,7 @@ class _Solved(NamedTuple):
 
     state: Tensor
     versions: tuple[int, ...]
-    predictor: Predictor
+    system: KrigingSystem
 
 
 class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
@@ -153,7 +153,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self._masks = rows, design.terms
         return design
 
-    def _solve(self) -> Predictor:
+    def _solve(self) -> KrigingSystem:
         """The solved system for the parameters' present values, which also updates the modules.
 
         GPyTorch's cache is not cleared when a parameter is edited, so ours compares values.
@@ -169,7 +169,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         versions = tuple(0 if part.is_inference() else part._version for part in data)
         solved = self.prediction_strategy
         if solved is not None and solved.versions == versions and solved.state.equal(state):
-            return solved.predictor
+            return solved.system
 
         # What is cached must be usable under autograd later, even if this is inference mode.
         tracking = torch.is_grad_enabled()
@@ -177,24 +177,24 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             design, parameters = self._design(), self._log_parameters().detach()
             if self.held_sigma2.any():
                 blank = design._replace(y=design.x.new_zeros(design.x.shape[:-1]))
-                predictor = Predictor.solve(blank, parameters, self.config).with_outputs(design.y)
-                predictor = predictor._replace(sigma2=self.held_sigma2)
+                system = KrigingSystem.solve(blank, parameters, self.config).with_outputs(design.y)
+                system = system._replace(sigma2=self.held_sigma2)
             else:
-                predictor = Predictor.solve(design, parameters, self.config)
-                predictor = predictor._replace(sigma2=predictor.sigma2 * self.variance_scale)
-            self._publish(predictor)
-        self.prediction_strategy = _Solved(state, versions, predictor)
-        return predictor
+                system = KrigingSystem.solve(design, parameters, self.config)
+                system = system._replace(sigma2=system.sigma2 * self.variance_scale)
+            self._publish(system)
+        self.prediction_strategy = _Solved(state, versions, system)
+        return system
 
-    def _publish(self, predictor: Predictor) -> None:
+    def _publish(self, system: KrigingSystem) -> None:
         """Write beta, sigma^2 and the floor into the modules, in the data's units."""
-        coefficients = predictor.beta.detach() * self.output_scale
+        coefficients = system.beta.detach() * self.output_scale
         coefficients[..., :1] += self.output_mean
         self.mean_module.coefficients = coefficients
-        sigma2 = predictor.sigma2.detach().unsqueeze(-1) * self.output_scale.square()
+        sigma2 = system.sigma2.detach().unsqueeze(-1) * self.output_scale.square()
         self.covar_module.sigma2 = sigma2.squeeze(-1)
         self.likelihood.noise_covar.sigma2 = sigma2
-        self.likelihood.noise_covar.floor = predictor.floor.unsqueeze(-1)
+        self.likelihood.noise_covar.floor = system.floor.unsqueeze(-1)
 
     # torch.nn.Module and ExactGP
 
@@ -321,7 +321,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             x.isfinite().all() and targets.isfinite().all()
         ):
             raise ValueError("X and Y need the same number of rows, with no NaN or infinity.")
-        predictor = self.eval()._solve() if self.training else self._solve()
+        system = self.eval()._solve() if self.training else self._solve()
         assert self._masks is not None
         rows, terms = self._masks
         shared = (self.train_inputs, self.train_targets, self._masks, self._original_train_inputs)
@@ -332,7 +332,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         model.train_inputs = (X.expand(*batch, -1, -1),)
         model.train_targets = y.expand(*batch, -1)
         model._masks = torch.nn.functional.pad(rows, (0, x.shape[-2]), value=1.0), terms
-        model.held_sigma2 = predictor.sigma2.detach().clone()
+        model.held_sigma2 = system.sigma2.detach().clone()
         model._aug_batch_shape = batch
         model._input_batch_shape = batch[:-1] if self.num_outputs > 1 else batch
 

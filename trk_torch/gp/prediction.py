@@ -42,20 +42,20 @@ class Prediction:
 
 def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool) -> Prediction:
     """Predict at checked ``batch x k x d`` points, in chunks, leaving the model's mode alone."""
-    predictor, scaling, several = model._solve(), model._scaling, model.num_outputs > 1
+    system, scaling, several = model._solve(), model._scaling, model.num_outputs > 1
     if hasattr(model, "input_transform"):
         X = model.input_transform.preprocess_transform(X)
     sigma2 = model.covar_module.outputscale.unsqueeze(-1)
     noise = model.likelihood.noise_covar.new_noise.detach() if observation_noise else 0.0
     points = X.unsqueeze(-3) if several else X
     batch = torch.broadcast_shapes(points.shape[:-2], model.train_targets.shape[:-1])
-    width = batch.numel() * max(*predictor.design.basis.shape[-2:], X.shape[-1])
+    width = batch.numel() * max(*system.design.basis.shape[-2:], X.shape[-1])
     size = max(256, _CHUNK_ENTRIES.get(X.device.type, _ACCELERATOR_CHUNK_ENTRIES) // width)
     mean, variance = X.new_empty(*batch, X.shape[-2]), X.new_empty(*batch, X.shape[-2])
     for start in range(0, X.shape[-2], size):
         part = slice(start, start + size)
         x = scaling.inputs(points[..., part, :])
-        mean[..., part], variance[..., part] = predictor.mean_and_variance(x)
+        mean[..., part], variance[..., part] = system.mean_and_variance(x)
     mean, variance = mean * scaling.y_scale + scaling.y_mean, variance * sigma2 + noise
     mean, std = (part.mT if several else part.unsqueeze(-1) for part in (mean, variance.sqrt()))
 

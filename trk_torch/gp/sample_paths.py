@@ -16,7 +16,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from trk_torch.core.design import Scaling
-from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.modules import NuggetLikelihood
 
@@ -27,7 +27,7 @@ _STRETCH = 12.0
 class KrigingPath(SamplePath):
     """The universal-Kriging means of several sets of residuals."""
 
-    def __init__(self, predictor: Predictor, scaling: Scaling, input_transform: Any) -> None:
+    def __init__(self, predictor: KrigingSystem, scaling: Scaling, input_transform: Any) -> None:
         super().__init__()
         self.predictor, self.scaling = predictor, scaling
         self.input_transform, self.output_transform = input_transform, None

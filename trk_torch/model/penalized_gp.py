@@ -132,10 +132,10 @@ class PenalizedGP(KrigingGP):
         The deviation includes the noise, and everything is after any outcome transform. A copy of
         an earlier row gets NaN.
         """
-        predictor = self._solve()
-        residuals, variances = predictor.leave_one_out()
+        system = self._solve()
+        residuals, variances = system.leave_one_out()
         mean = self.train_targets - residuals * self.output_scale
-        std = (variances * predictor.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
+        std = (variances * system.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
         return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
 
     def subset_output(self, idcs: list[int]) -> Self:

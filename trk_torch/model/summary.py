@@ -47,8 +47,8 @@ def _member(model: PenalizedGP, tensor: torch.Tensor, index: int, dims: int) -> 
 
 
 def _notes(model: PenalizedGP, index: int) -> list[str]:
-    predictor, names, asked = model._solve(), input_names(model), model.config.trend
-    design, d = predictor.design, len(names)
+    system, names, asked = model._solve(), input_names(model), model.config.trend
+    design, d = system.design, len(names)
     rows, terms = _member(model, design.rows, index, 1), _member(model, design.terms, index, 1)
     found = []
     if copies := (rows == 0).nonzero().flatten().tolist():
@@ -79,7 +79,7 @@ def _notes(model: PenalizedGP, index: int) -> list[str]:
         name for (name, said), on in zip(labels, used, strict=False) if not (on or said)
     ]:
         found.append(f"Redundant trend terms were dropped: {listed(dropped)}.")
-    floor = _member(model, predictor.floor, index, 0)
+    floor = _member(model, system.floor, index, 0)
     if floor > _member(model, design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
@@ -101,12 +101,12 @@ def _missed(model: PenalizedGP, index: int) -> list[str]:
 
 def _flags(model: PenalizedGP, index: int) -> list[str]:
     """Signs of a poor fit."""
-    predictor, found = model._solve(), []
+    system, found = model._solve(), []
     theta = _member(model, model.theta, index, 1)
-    rows = _member(model, predictor.design.rows, index, 1) > 0
-    points = _member(model, predictor.design.x, index, 2)[rows] * theta.sqrt()
+    rows = _member(model, system.design.rows, index, 1) > 0
+    points = _member(model, system.design.x, index, 2)[rows] * theta.sqrt()
     nearest = kernels.distance(points, points).fill_diagonal_(1e6).amin(-1).median()
-    if len(points) > 1 and kernels.correlation(predictor.kernel, nearest) < _ISOLATED:
+    if len(points) > 1 and kernels.correlation(system.kernel, nearest) < _ISOLATED:
         found.append(
             "The correlation matrix is near the identity, so away from the data the prediction "
             "is only the trend. More runs or fewer inputs would help."

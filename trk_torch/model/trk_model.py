@@ -16,7 +16,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.penalties import decode
 from trk_torch.data.checks import (
     Device,
@@ -35,8 +35,8 @@ from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.one_output import (
     PenaltyOption,
-    retrain_output,
-    train_output,
+    fit_output,
+    refit_output,
 )
 
 
@@ -212,12 +212,12 @@ class TRKModel(PenalizedGP):
             variances = None if y_var is None else y_var.reshape(y.shape)[index]
             sample = Sample.of(X[index], y[index], variances, self.config)
             if previous is None:
-                results.append(train_output(sample, option, progress))
+                results.append(fit_output(sample, option, progress))
             else:
                 start = previous._log_parameters().detach().view(len(y), -1)[index]
                 penalty = decode(previous.penalty_code.view(len(y), -1)[index].tolist())
                 scale = float(previous.variance_scale.flatten()[index])
-                results.append(retrain_output(sample, start, penalty, scale))
+                results.append(refit_output(sample, start, penalty, scale))
 
         self._standardize()
         parameters, penalties, scales, reports = zip(*results, strict=True)
@@ -230,11 +230,11 @@ class TRKModel(PenalizedGP):
         self.eval()
         self._warn(stacklevel=6)
 
-    def _publish(self, predictor: Predictor) -> None:
-        super()._publish(predictor)
-        if not self._warned and (predictor.floor > predictor.design.nugget_floor).any():
+    def _publish(self, system: KrigingSystem) -> None:
+        super()._publish(system)
+        if not self._warned and (system.floor > system.design.nugget_floor).any():
             self._warned = True
-            warnings.warn(summary.raised_nugget(predictor.floor.max()), FitWarning, stacklevel=2)
+            warnings.warn(summary.raised_nugget(system.floor.max()), FitWarning, stacklevel=2)
 
     def _warn(self, stacklevel: int) -> None:
         """Say, once in the model's life, where it departs from what was asked."""

@@ -21,12 +21,12 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
-from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import NO_NUGGET, factorize
 from trk_torch.core.linalg import diagonal
 from trk_torch.core.pattern import pattern_search
 from trk_torch.core.penalties import ElasticNet, Penalty, stack_weights
-from trk_torch.core.theta_search import Estimator
+from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.checks import prediction_points, training_data
 from trk_torch.data.sample import Sample
 from trk_torch.gp.prediction import Prediction
@@ -43,27 +43,27 @@ _MOST_PIVOTS = 500
 class BlindKriging(NamedTuple):
     """A fitted baseline. ``scores`` are its ``C x F`` GSCV scores, if it was tuned by GSCV."""
 
-    predictor: Predictor
+    system: KrigingSystem
     scaling: Scaling
     penalty: Penalty
     scores: Tensor | None = None
 
     @property
     def theta(self) -> Tensor:
-        return self.predictor.root_theta.square().flatten()
+        return self.system.root_theta.square().flatten()
 
     @property
     def beta(self) -> Tensor:
-        return self.predictor.beta[0]
+        return self.system.beta[0]
 
     @property
     def sigma2(self) -> Tensor:
-        return (self.predictor.sigma2 * self.scaling.y_scale.square()).squeeze()
+        return (self.system.sigma2 * self.scaling.y_scale.square()).squeeze()
 
     def predict(self, X: Any) -> Prediction:
         """Predictions as arrays. The deviation is universal Kriging's at this theta."""
         points = prediction_points(X, len(self.theta), None, self.theta.device)
-        mean, variance = self.predictor.mean_and_variance(self.scaling.inputs(points))
+        mean, variance = self.system.mean_and_variance(self.scaling.inputs(points))
         mean = mean[0] * self.scaling.y_scale + self.scaling.y_mean
         return Prediction(mean.numpy(), (variance[0] * self.sigma2).sqrt().numpy())
 
@@ -74,8 +74,8 @@ def fit_blind(X: Any, y: Any, penalty: Penalty | GSCV) -> BlindKriging:
     if isinstance(penalty, GSCV):
         scores = _scores(sample, penalty)
         penalty = penalty.candidates[int(scores.mean(1).argmin())]
-    estimator = Estimator(sample.whole(), _CONFIG)
-    return _finish(sample, estimator.design, *_alternate(estimator, [penalty]), penalty, scores)
+    fitter = ThetaFitter(sample.whole(), _CONFIG)
+    return _finish(sample, fitter.design, *_alternate(fitter, [penalty]), penalty, scores)
 
 
 def fit_modified_blind(X: Any, y: Any, seed: int = 0) -> BlindKriging:
@@ -84,8 +84,8 @@ def fit_modified_blind(X: Any, y: Any, seed: int = 0) -> BlindKriging:
     The elastic net's two parameters come from 10-fold cross-validation on the whitened system.
     """
     sample = _sample(X, y)
-    estimator = Estimator(sample.whole(), _CONFIG)
-    design, start = estimator.design, _universal(estimator)
+    fitter = ThetaFitter(sample.whole(), _CONFIG)
+    design, start = fitter.design, _universal(fitter)
     factor = factorize(design, start, _CONFIG.kernel, design.nugget_floor)
     whitened = factor.whitened[0]
     intercept = whitened[:, :1] / whitened[:, 0].norm()
@@ -97,8 +97,8 @@ def fit_modified_blind(X: Any, y: Any, seed: int = 0) -> BlindKriging:
         warnings.simplefilter("ignore", ConvergenceWarning)
         search.fit(rest[:, :-1], rest[:, -1])
     penalty = ElasticNet(search.alpha_, search.l1_ratio_)
-    beta = penalized_beta(factor.triangle, estimator.counts, stack_weights([penalty], design.x))
-    parameters = _theta_given_beta(estimator, estimator.owners(1), beta, start)
+    beta = penalized_beta(factor.triangle, fitter.counts, stack_weights([penalty], design.x))
+    parameters = _theta_given_beta(fitter, fitter.owners(1), beta, start)
     return _finish(sample, design, parameters, beta, penalty, None)
 
 
@@ -149,21 +149,21 @@ def _parameters(theta: Tensor) -> Tensor:
     return torch.nn.functional.pad(theta.log(), (0, 1), value=NO_NUGGET)
 
 
-def _universal(estimator: Estimator) -> Tensor:
-    return estimator.fit(stack_weights([None], estimator.design.x)).point
+def _universal(fitter: ThetaFitter) -> Tensor:
+    return fitter.fit(stack_weights([None], fitter.design.x)).point
 
 
-def _whiten(estimator: Estimator, owner: Tensor, parameters: Tensor) -> list[Tensor]:
+def _whiten(fitter: ThetaFitter, owner: Tensor, parameters: Tensor) -> list[Tensor]:
     """Each member's QR factor of L^-1 [F, y], and det(R)^(1/n)."""
 
     def compute(owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        design = estimator.design.take(owner)
+        design = fitter.design.take(owner)
         factor = factorize(design, parameters, _CONFIG.kernel, design.nugget_floor)
         log_det = 2 * diagonal(factor.cholesky_factor).log().sum(-1)
-        root = (log_det / estimator.counts[owner]).exp()
+        root = (log_det / fitter.counts[owner]).exp()
         return factor.triangle, torch.where(factor.failed, torch.inf, root)
 
-    return estimator.shared(compute, owner, parameters)
+    return fitter.shared(compute, owner, parameters)
 
 
 def _squared_residual(triangle: Tensor, beta: Tensor) -> Tensor:
@@ -171,11 +171,11 @@ def _squared_residual(triangle: Tensor, beta: Tensor) -> Tensor:
     return (triangle[..., -1] - (triangle[..., :-1] * beta.unsqueeze(-2)).sum(-1)).square().sum(-1)
 
 
-def _theta_given_beta(estimator: Estimator, owner: Tensor, beta: Tensor, start: Tensor) -> Tensor:
+def _theta_given_beta(fitter: ThetaFitter, owner: Tensor, beta: Tensor, start: Tensor) -> Tensor:
     """The pattern search on psi, with each member's beta held."""
 
     def psi(members: Tensor, theta: Tensor) -> Tensor:
-        triangle, root = _whiten(estimator, owner[members], _parameters(theta))
+        triangle, root = _whiten(fitter, owner[members], _parameters(theta))
         return root * _squared_residual(triangle, beta[members])
 
     lower, upper = start.new_tensor([_CONFIG.theta_bounds] * (start.shape[-1] - 1)).T
@@ -184,19 +184,19 @@ def _theta_given_beta(estimator: Estimator, owner: Tensor, beta: Tensor, start: 
     )
 
 
-def _alternate(estimator: Estimator, penalties: Sequence[Penalty]) -> tuple[Tensor, Tensor]:
+def _alternate(fitter: ThetaFitter, penalties: Sequence[Penalty]) -> tuple[Tensor, Tensor]:
     """Parameters and beta of every design under every penalty.
 
     A member stops when a solve leaves its beta where it was, so a zero coefficient gives exactly
     universal Kriging.
     """
-    owner = estimator.owners(len(penalties))
-    weights = stack_weights(penalties, estimator.design.x).repeat(len(estimator.counts), 1)
-    parameters, counts = _universal(estimator)[owner], estimator.counts[owner]
-    beta = penalized_beta(_whiten(estimator, owner, parameters)[0], counts, 0 * weights)
+    owner = fitter.owners(len(penalties))
+    weights = stack_weights(penalties, fitter.design.x).repeat(len(fitter.counts), 1)
+    parameters, counts = _universal(fitter)[owner], fitter.counts[owner]
+    beta = penalized_beta(_whiten(fitter, owner, parameters)[0], counts, 0 * weights)
     members = torch.arange(len(owner), device=owner.device)
     for round_ in range(_MOST_ROUNDS + 1):
-        triangle, _ = _whiten(estimator, owner[members], parameters[members])
+        triangle, _ = _whiten(fitter, owner[members], parameters[members])
         solved = penalized_beta(triangle, counts[members], weights[members])
         moved = (solved - beta[members]).abs().amax(-1) > _BETA_TOLERANCE
         beta[members] = solved
@@ -204,30 +204,30 @@ def _alternate(estimator: Estimator, penalties: Sequence[Penalty]) -> tuple[Tens
         if round_ == _MOST_ROUNDS or not len(members):
             break
         held = (owner[members], beta[members], parameters[members])
-        parameters[members] = _theta_given_beta(estimator, *held)
+        parameters[members] = _theta_given_beta(fitter, *held)
     return parameters, beta
 
 
-def _predictor(design: Design, parameters: Tensor, beta: Tensor) -> Predictor:
-    predictor = Predictor.solve(design, parameters, _CONFIG).with_outputs(design.y, beta)
+def _system(design: Design, parameters: Tensor, beta: Tensor) -> KrigingSystem:
+    system = KrigingSystem.solve(design, parameters, _CONFIG).with_outputs(design.y, beta)
     residual = design.y - (design.basis * beta.unsqueeze(-2)).sum(-1)
-    return predictor._replace(sigma2=(residual * predictor.weights).sum(-1) / design.rows.sum(-1))
+    return system._replace(sigma2=(residual * system.weights).sum(-1) / design.rows.sum(-1))
 
 
 def _scores(sample: Sample, search: GSCV) -> Tensor:
     """``C x F`` mean squared errors, on the folds that the same search gives the main model."""
     folds = make_folds(search.folds, sample, search.seed)
     validation = CrossValidation(sample, folds, fold_widths(folds))
-    estimator = validation.estimator
+    fitter = validation.fitter
 
     def score(owner: Tensor, parameters: Tensor, beta: Tensor) -> tuple[Tensor]:
-        predictor = _predictor(estimator.design.take(owner), parameters, beta)
-        errors = validation.y[owner] - predictor.mean(*predictor.features(validation.x[owner]))
+        system = _system(fitter.design.take(owner), parameters, beta)
+        errors = validation.y[owner] - system.mean(*system.features(validation.x[owner]))
         tested = validation.tested[owner]
         return (((errors * validation.y_scale[owner]).square() * tested).sum(-1) / tested.sum(-1),)
 
-    owner = estimator.owners(len(search.candidates))
-    (scores,) = estimator.chunks.map(score, owner, *_alternate(estimator, search.candidates))
+    owner = fitter.owners(len(search.candidates))
+    (scores,) = fitter.chunks.map(score, owner, *_alternate(fitter, search.candidates))
     return scores.view(len(folds), -1).T
 
 
@@ -240,4 +240,4 @@ def _finish(
     scores: Tensor | None,
 ) -> BlindKriging:
     scaling = Scaling.of(sample.X, sample.y, (~sample.repeats.copy).to(sample.y))
-    return BlindKriging(_predictor(design, parameters, beta), scaling, penalty, scores)
+    return BlindKriging(_system(design, parameters, beta), scaling, penalty, scores)

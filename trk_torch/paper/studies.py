@@ -70,9 +70,9 @@ def theta_sweep(
     rows = []
     for value in np.asarray(theta, dtype=np.float64):
         model.theta = value
-        predictor = model._solve()
-        determinant = predictor.cholesky_factor.diagonal().log().mean().mul(2).exp()
-        objective = float(predictor.sigma2 * determinant)
+        system = model._solve()
+        determinant = system.cholesky_factor.diagonal().log().mean().mul(2).exp()
+        objective = float(system.sigma2 * determinant)
         rmse = errors(y_test, model.predict(X_test).mean).rmse
         rows.append((value, objective, objective + float(penalty(model.theta)), rmse))
     return ThetaSweep(*np.array(rows).T)

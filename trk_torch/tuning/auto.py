@@ -19,7 +19,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
 from trk_torch.core.penalties import Lasso, Pooling, stack_weights
-from trk_torch.core.theta_search import Estimator, OnFinished
+from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold
 from trk_torch.tuning.progress import progress_bar
@@ -57,18 +57,18 @@ def enough(folds: list[Fold]) -> list[Fold]:
 def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSCVResult:
     """Choose a penalty on these folds."""
     validation = CrossValidation(sample, folds, fold_widths(folds))
-    estimator, config = validation.estimator, sample.config
+    fitter, config = validation.fitter, sample.config
 
     with progress_bar(None, "Choosing the penalty", progress) as bar:
         profile = _log_profile(sample.whole(), config, bar.update)[0].exp()
         default = Pooling(_PROFILE_PULL, tuple(profile.tolist()))
-        candidates = (default, None, _COMMON, *_lassos(estimator))
+        candidates = (default, None, _COMMON, *_lassos(fitter))
         weights = stack_weights(candidates, sample.X).repeat(len(folds), 1, 1)
         # Each fold measures its own profile, so that its held-out rows stay unseen.
-        weights[:, 0, 3:] = _log_profile(estimator.design, config, bar.update)
+        weights[:, 0, 3:] = _log_profile(fitter.design, config, bar.update)
         held_out = validation.run(weights, bar.update)
 
-    lasso_margin = _LASSO_MARGIN if estimator.counts.mean() >= _FULL_LASSO_ROWS else _MARGIN
+    lasso_margin = _LASSO_MARGIN if fitter.counts.mean() >= _FULL_LASSO_ROWS else _MARGIN
     margins = [lasso_margin if isinstance(c, Lasso) else _MARGIN for c in candidates]
     best = candidates[_choose(held_out, validation.tested, margins)]
     return GSCVResult(best, candidates, *held_out.tables(folds))
@@ -78,18 +78,18 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
     """The ``F x d`` ln theta of constant-trend fits."""
     constant = design._replace(basis=design.basis[..., :1], terms=design.terms[..., :1])
     rough = replace(config, tolerance=max(config.tolerance, 1e-2))
-    found = Estimator(constant, rough).fit(stack_weights([_PILOT], design.x), on_finished)
+    found = ThetaFitter(constant, rough).fit(stack_weights([_PILOT], design.x), on_finished)
     return found.point[:, :-1]
 
 
-def _lassos(estimator: Estimator) -> list[Lasso]:
+def _lassos(fitter: ThetaFitter) -> list[Lasso]:
     """Lasso penalties that suit the folds' unpenalised fits, on GSCV's grid of half decades."""
-    if estimator.counts.mean() < _LEAST_LASSO_ROWS:
+    if fitter.counts.mean() < _LEAST_LASSO_ROWS:
         return []
-    unpenalized = stack_weights([None], estimator.design.x).expand(len(estimator.counts), -1, -1)
-    total = float(estimator.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
+    unpenalized = stack_weights([None], fitter.design.x).expand(len(fitter.counts), -1, -1)
+    total = float(fitter.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
     # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.
-    strength = min(1.0, float(estimator.counts.mean()) / _FULL_LASSO_ROWS)
+    strength = min(1.0, float(fitter.counts.mean()) / _FULL_LASSO_ROWS)
     polynomial = total < _POLYNOMIAL_THETA and strength > 1 / 3
     costs = _POLYNOMIAL_LASSO_COSTS if polynomial else _LASSO_COSTS
     half_decades = (round(2 * math.log10(strength * cost / total)) for cost in costs)

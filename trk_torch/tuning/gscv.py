@@ -14,7 +14,7 @@ import torch
 from trk_torch.core.config import Config, check_choice, check_count, check_number
 from trk_torch.core.memory import budget_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, stack_weights
-from trk_torch.core.theta_search import OnFinished
+from trk_torch.core.theta_fitter import OnFinished
 from trk_torch.data.checks import Device, FitWarning, check_config, resolve_device, training_data
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.tuning.folds import Fold, check_folds, fold_notes, make_folds

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from trk_torch.core.config import check_choice
 from trk_torch.core.design import Design
-from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import NO_NUGGET
 from trk_torch.core.newton import Minimum, Status
 from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, stack_weights
-from trk_torch.core.theta_search import Estimator
+from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning import auto
 from trk_torch.tuning.folds import fold_notes, level_folds, make_folds
@@ -52,7 +52,7 @@ class Report:
     notes: tuple[str, ...]
 
 
-class Trained(NamedTuple):
+class FittedOutput(NamedTuple):
     """One output's ``d + 1`` parameters, its penalty, and the factor on its sigma^2."""
 
     parameters: Tensor
@@ -61,38 +61,38 @@ class Trained(NamedTuple):
     report: Report
 
 
-def train_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> Trained:
+def fit_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> FittedOutput:
     """Tune and fit."""
     config, design = sample.config, sample.whole()
     penalty, tuning, notes = _choose_penalty(sample, design, option, progress)
     with torch.inference_mode():
-        found = Estimator(design, config).fit(stack_weights([penalty], design.x))
+        found = ThetaFitter(design, config).fit(stack_weights([penalty], design.x))
     parameters, scale = found.point[0].clone(), 1.0
     if noisy := _as_noisy(sample, design, parameters):
-        return train_output(noisy, option, progress)
+        return fit_output(noisy, option, progress)
     if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
         if tuning is not None:
             scale = float(tuning.calibration[tuning.best_index])
         elif penalty is None:
-            predictor = Predictor.solve(design, parameters[None], config)
-            residuals, variances = predictor.leave_one_out()
-            scale = float(squared_scores(residuals, variances * predictor.sigma2).nanmean())
+            system = KrigingSystem.solve(design, parameters[None], config)
+            residuals, variances = system.leave_one_out()
+            scale = float(squared_scores(residuals, variances * system.sigma2).nanmean())
     # Held-out errors that look too good are no reason to be more confident than the likelihood.
     scale = scale if scale > 1 else 1.0
-    return Trained(parameters, penalty, scale, _report(found, tuning, notes))
+    return FittedOutput(parameters, penalty, scale, _report(found, tuning, notes))
 
 
-def retrain_output(
+def refit_output(
     sample: Sample, start: Tensor, penalty: Penalty | None, variance_scale: float
-) -> Trained:
+) -> FittedOutput:
     """Fit from an earlier model's parameters, keeping its penalty and calibration."""
     design = sample.whole()
     with torch.inference_mode():
-        found = Estimator(design, sample.config).refine(stack_weights([penalty], design.x), start)
+        found = ThetaFitter(design, sample.config).refine(stack_weights([penalty], design.x), start)
     if noisy := _as_noisy(sample, design, found.point[0]):
-        return retrain_output(noisy, start, penalty, variance_scale)
+        return refit_output(noisy, start, penalty, variance_scale)
     scale = variance_scale if sample.y_var is None else 1.0
-    return Trained(found.point[0].clone(), penalty, scale, _report(found, None, ()))
+    return FittedOutput(found.point[0].clone(), penalty, scale, _report(found, None, ()))
 
 
 def _as_noisy(sample: Sample, design: Design, parameters: Tensor) -> Sample | None:
@@ -104,13 +104,13 @@ def _as_noisy(sample: Sample, design: Design, parameters: Tensor) -> Sample | No
 
     def interpolates(point: Tensor) -> bool:
         return not (
-            point[0, -1] > NO_NUGGET or Predictor.solve(design, point, config).floor_is_noise
+            point[0, -1] > NO_NUGGET or KrigingSystem.solve(design, point, config).floor_is_noise
         )
 
     if config.noise != "auto" or parameters[-1] > NO_NUGGET or interpolates(parameters[None]):
         return None
     with torch.inference_mode():
-        if interpolates(Estimator(design, config).fit(stack_weights([None], design.x)).point):
+        if interpolates(ThetaFitter(design, config).fit(stack_weights([None], design.x)).point):
             return None
     return sample._replace(config=replace(config, noise="estimate"))
 

@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from trk_torch.core.kriging_system import Predictor
+from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import added_diagonal
 from trk_torch.core.newton import Status
 from trk_torch.core.penalties import Penalty
-from trk_torch.core.theta_search import Estimator, OnFinished
+from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold, pad
 
@@ -99,27 +99,27 @@ class CrossValidation:
         device = sample.X.device
         design, scaling = sample.designs(*pad([train for train, _ in folds], widths[0], device))
         index, self.tested = pad([test for _, test in folds], widths[1], device)
-        self.estimator = Estimator(design, sample.config)
+        self.fitter = ThetaFitter(design, sample.config)
         self.x = scaling.inputs(sample.X[index])
         self.y = (sample.y[index] - scaling.y_mean) / scaling.y_scale
         self.y_scale = scaling.y_scale
         self.noise = None if sample.y_var is None else sample.y_var[index] / self.y_scale.square()
 
     def run(self, weights: Tensor, on_finished: OnFinished = None) -> HeldOut:
-        """Fit every fold under each penalty (see ``Estimator.fit``), and test the fits."""
-        found = self.estimator.fit(weights, on_finished)
-        owner = self.estimator.owners(weights.shape[-2])
-        errors, squared_z = self.estimator.shared(self._test, owner, found.point)
+        """Fit every fold under each penalty (see ``ThetaFitter.fit``), and test the fits."""
+        found = self.fitter.fit(weights, on_finished)
+        owner = self.fitter.owners(weights.shape[-2])
+        errors, squared_z = self.fitter.shared(self._test, owner, found.point)
         errors = torch.where((found.status == Status.FAILED)[:, None], torch.inf, errors)
         parts = (errors, squared_z, found.point[:, :-1].exp())
         return HeldOut(*(part.unflatten(0, (len(self.x), -1)) for part in parts))
 
     def _test(self, owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        design = self.estimator.design.take(owner)
-        predictor = Predictor.solve(design, parameters, self.estimator.config)
-        mean, variance = predictor.mean_and_variance(self.x[owner])
+        design = self.fitter.design.take(owner)
+        system = KrigingSystem.solve(design, parameters, self.fitter.config)
+        mean, variance = system.mean_and_variance(self.x[owner])
         tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
         variance += added_diagonal(design._replace(rows=tested, noise=noise), parameters)
         errors = (self.y[owner] - mean) * tested
-        squared_z = squared_scores(errors, variance * predictor.sigma2.unsqueeze(-1)).sum(-1)
+        squared_z = squared_scores(errors, variance * system.sigma2.unsqueeze(-1)).sum(-1)
         return errors * self.y_scale[owner], squared_z

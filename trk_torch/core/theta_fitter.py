@@ -46,7 +46,7 @@ _NEAR = 0.01
 OnFinished = Callable[[int], object] | None
 
 
-class Estimator(Surface):
+class ThetaFitter(Surface):
     """Fits ``F`` designs under any number of penalties."""
 
     def fit(self, weights: Tensor, on_finished: OnFinished = None) -> Minimum:
