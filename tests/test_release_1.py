@@ -93,8 +93,10 @@ def test_a_pickled_likelihood():
 
 @pytest.mark.parametrize(("module", "names"), MODULES.items())
 def test_every_module_path_still_has_its_names(module, names):
+    # The numerics' helper functions were private. Their classes are in pickles.
+    private = module.startswith(("trk_torch.core.", "trk_torch.tuning."))
     found = importlib.import_module(module)
-    assert not [name for name in names if not hasattr(found, name)]
+    assert not [n for n in names if not (hasattr(found, n) or (private and n.islower()))]
 
 
 def test_an_old_path_gives_the_same_objects():

@@ -7,14 +7,14 @@ from tests.support import basis, correlation, sample
 from trk_torch import Config, ElasticNet, Pooling
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.likelihood import (
-    NO_NUGGET,
     factorize,
     likelihood_derivatives,
     profile,
 )
 from trk_torch.core.linalg import invert_lower, lower_gram, solve_triangular
 from trk_torch.core.objective import penalize, penalize_derivatives
-from trk_torch.core.penalties import stack_weights
+from trk_torch.core.parameters import NO_NUGGET, Parameters
+from trk_torch.core.penalties import Weights
 
 THETA = (0.7, 1.3, 0.4)
 
@@ -24,7 +24,7 @@ def build(trend="linear", noise="estimate", rows=None, n=25):
     rows = torch.ones_like(y) if rows is None else rows
     y_var = torch.linspace(0.01, 0.1, 25).double()[None, :n] if noise == "known" else None
     level = {"none": NO_NUGGET, "estimate": -3.0, "known": 0.4}[noise]
-    parameters = torch.tensor([[*np.log(THETA), level]])
+    parameters = Parameters.unpack(torch.tensor([[*np.log(THETA), level]]))
     return Design.of(X, y, y_var, rows, Scaling.of(X, y, rows), trend), parameters
 
 
@@ -42,15 +42,14 @@ class TestEveryModel:
         config = Config(kernel=kernel, trend=trend, likelihood=likelihood)
         design, parameters = build(trend, noise)
         analytic = likelihood_derivatives(design, parameters, config)
-        (gradient,) = torch.autograd.grad(
-            value(design, parameters.requires_grad_(), config), parameters
-        )
+        point = parameters.pack().requires_grad_()
+        (gradient,) = torch.autograd.grad(value(design, Parameters.unpack(point), config), point)
         assert_close(analytic.gradient, gradient, rtol=1e-8, atol=1e-9)
         assert torch.linalg.eigvalsh(analytic.curvature).min() > -1e-10
 
     def test_value_matches_the_textbook_formula(self, kernel, trend, likelihood, noise):
         design, parameters = build(trend, noise)
-        x, y, g = design.x[0].numpy(), design.y[0].numpy(), float(parameters[0, -1].exp())
+        x, y, g = design.x[0].numpy(), design.y[0].numpy(), float(parameters.log_nugget.exp())
         added = design.noise[0].numpy() if noise == "known" else np.ones(25)
         R, F = correlation(kernel, x, x, np.array(THETA)) + g * np.diag(added), basis(trend, x)
         information = F.T @ np.linalg.solve(R, F)
@@ -78,18 +77,19 @@ def test_masked_rows_change_nothing(kernel, noise):
 def test_penalised_gradient_matches_autograd(objective, penalty):
     design, parameters = build()
     likelihood, count = likelihood_derivatives(design, parameters, Config()), torch.tensor([25.0])
-    weights = stack_weights([penalty], design.x)
+    weights = Weights.of([penalty], design.x)
     analytic = penalize_derivatives(likelihood, parameters, weights, count, objective)
-    parameters.requires_grad_()
+    point = parameters.pack().requires_grad_()
+    parameters = Parameters.unpack(point)
     total = penalize(
-        value(design, parameters, Config()), penalty(parameters[:, :3].exp()), count, objective
+        value(design, parameters, Config()), penalty(parameters.log_theta.exp()), count, objective
     )
-    assert_close(analytic.gradient, torch.autograd.grad(total, parameters)[0])
+    assert_close(analytic.gradient, torch.autograd.grad(total, point)[0])
 
 
 def test_a_failed_factorisation_stays_in_its_member():
     design, parameters = build(noise="none")
-    pair, both = design.take(torch.tensor([0, 0])), parameters.repeat(2, 1)
+    pair, both = design.take(torch.tensor([0, 0])), parameters.map(lambda p: p.repeat(2, 1))
     factor = factorize(pair, both, "rbf", torch.tensor([-0.9, float(design.nugget_floor)]).double())
     values, _ = profile(pair, both, factor, Config())
     assert values[0] == torch.inf

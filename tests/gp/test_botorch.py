@@ -273,7 +273,7 @@ def test_refit_keeps_the_penalty_and_needs_few_evaluations(monkeypatch):
     model, calls = fitted(X[:30], y[:30, None], None, Standardize(1), Normalize(2)), []
     original = surface.likelihood_derivatives
     monkeypatch.setattr(
-        surface, "likelihood_derivatives", lambda *a: calls.append(len(a[1])) or original(*a)
+        surface, "likelihood_derivatives", lambda *a: calls.append(len(a[0].x)) or original(*a)
     )
     warm = model.refit(X, y)
     cheap = sum(calls)

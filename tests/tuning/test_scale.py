@@ -51,8 +51,8 @@ def test_chunks_halve_when_the_device_runs_out_of_memory(monkeypatch):
     expected, original, sizes = SEARCH.search(*sample()), surface.likelihood_derivatives, []
 
     def limited(design, parameters, config):
-        sizes.append(len(parameters))
-        if len(parameters) > limit:
+        sizes.append(len(design.x))
+        if len(design.x) > limit:
             raise torch.OutOfMemoryError
         return original(design, parameters, config)
 

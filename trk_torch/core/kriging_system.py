@@ -20,6 +20,7 @@ from trk_torch.core.config import Config
 from trk_torch.core.design import Design, trend_basis
 from trk_torch.core.likelihood import Factor, factorize, profile
 from trk_torch.core.linalg import invert_lower, solve_triangular
+from trk_torch.core.parameters import Parameters
 
 _FLOOR_STEPS = 14
 # The share of the output's variance from which the floor is no longer mere rounding.
@@ -29,7 +30,7 @@ CLEAR_MISS = 0.01
 
 
 def factorize_raising_floor(
-    design: Design, parameters: Tensor, kernel: str
+    design: Design, parameters: Parameters, kernel: str
 ) -> tuple[Factor, Tensor]:
     """Factorise, raising a member's nugget floor tenfold until it works. Return the floors too."""
     floor = design.nugget_floor
@@ -72,8 +73,8 @@ class KrigingSystem(NamedTuple):
     weights: Tensor
 
     @classmethod
-    def solve(cls, design: Design, parameters: Tensor, config: Config) -> Self:
-        """Solve the system at ``batch x (d + 1)`` parameters."""
+    def solve(cls, design: Design, parameters: Parameters, config: Config) -> Self:
+        """Solve the system at these parameters."""
         factor, floor = factorize_raising_floor(design, parameters, config.kernel)
         trend_factor = factor.triangle[..., :-1, :-1].mT
         # One point says nothing about the spread, so it is taken to be the output's own scale.
@@ -84,7 +85,7 @@ class KrigingSystem(NamedTuple):
         return cls(
             design,
             config.kernel,
-            (0.5 * parameters[..., None, :-1]).exp(),
+            (0.5 * parameters.log_theta.unsqueeze(-2)).exp(),
             floor,
             factor.cholesky_factor,
             trend_factor,

@@ -1,8 +1,7 @@
 """The profile likelihood and its derivatives.
 
-The parameters of a member are ``u = (ln theta_1, ..., ln theta_d, ln g)``. The data's
-covariance is sigma^2 R, where R is the correlation matrix with ``floor + g w_i`` added to its
-diagonal, and beta is always profiled out.
+The data's covariance is sigma^2 R, where R is the correlation matrix with ``floor + g w_i`` added
+to its diagonal, and beta is always profiled out.
 
 - Unknown noise: w_i = 1, so g is the nugget, and sigma^2 is profiled out too.
 - No noise: the same, with ln g held at ``NO_NUGGET``.
@@ -19,9 +18,8 @@ from trk_torch.core import kernels
 from trk_torch.core.config import Config
 from trk_torch.core.design import EPSILON, Design
 from trk_torch.core.linalg import diagonal, invert_lower, lower_gram, upper_factor
+from trk_torch.core.parameters import Parameters
 
-# A ln g whose nugget is lost in rounding.
-NO_NUGGET = -60.0
 # The least length of the whitened residual. It keeps sigma^2 positive when the trend is exact.
 LEAST_RESIDUAL = 1e-13
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -66,14 +64,14 @@ class Derivatives(NamedTuple):
     sigma2: Tensor
 
 
-def added_diagonal(design: Design, parameters: Tensor) -> Tensor:
+def added_diagonal(design: Design, parameters: Parameters) -> Tensor:
     """g w: ``batch x n``."""
-    return parameters[..., -1:].exp() * (design.rows if design.noise is None else design.noise)
+    return parameters.log_nugget.exp() * (design.rows if design.noise is None else design.noise)
 
 
-def factorize(design: Design, parameters: Tensor, kernel: str, floor: Tensor) -> Factor:
-    """Build and factorise R at ``batch x (d + 1)`` parameters and a ``batch`` nugget floor."""
-    points = design.x * (0.5 * parameters[..., None, :-1]).exp()
+def factorize(design: Design, parameters: Parameters, kernel: str, floor: Tensor) -> Factor:
+    """Build and factorise R with a ``batch`` nugget floor."""
+    points = design.x * (0.5 * parameters.log_theta.unsqueeze(-2)).exp()
     distance = kernels.distance(points, points)
     rows = design.rows
     # A masked row becomes a row of the identity.
@@ -97,12 +95,14 @@ def degrees_of_freedom(design: Design, config: Config) -> Tensor:
 
 
 def profile(
-    design: Design, parameters: Tensor, factor: Factor, config: Config
+    design: Design, parameters: Parameters, factor: Factor, config: Config
 ) -> tuple[Tensor, Tensor]:
     """-ln L (infinite where the factorisation failed) and sigma^2, in standardised units."""
     freedom, pivots = degrees_of_freedom(design, config), diagonal(factor.triangle).abs()
     squares = pivots[..., -1].square()
-    sigma2 = squares / freedom if design.noise is None else torch.exp(-parameters[..., -1])
+    sigma2 = (
+        squares / freedom if design.noise is None else torch.exp(-parameters.log_nugget.squeeze(-1))
+    )
     roots = diagonal(factor.cholesky_factor)
     if config.likelihood == "reml":
         roots = torch.cat([roots, pivots[..., :-1]], -1)
@@ -111,7 +111,7 @@ def profile(
     return value.masked_fill(factor.failed, math.inf), sigma2
 
 
-def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -> Derivatives:
+def likelihood_derivatives(design: Design, parameters: Parameters, config: Config) -> Derivatives:
     """-ln L with its analytic gradient and average information, for one batch dimension.
 
     Let a = R^-1 r / sigma, and let S be R^-1 with the trend projected out. The gradient is
@@ -139,28 +139,26 @@ def likelihood_derivatives(design: Design, parameters: Tensor, config: Config) -
     diagonal(decay).zero_()
     x, d = design.x, design.x.shape[-1]
     squares = x * x
-    theta, added = parameters[:, :-1].exp(), added_diagonal(design, parameters)
+    theta, added = parameters.log_theta.exp(), added_diagonal(design, parameters)
     weights.mul_(decay)
     theta_gradient = theta * (x * (weights @ x - x * weights.sum(-1, keepdim=True))).sum(-2)
     nugget_gradient = 0.5 * (weights_diagonal * added).sum(-1, keepdim=True)
 
     sums = decay @ (torch.cat([x, squares, design.rows.unsqueeze(-1)], -1) * a)
-    theta_slopes = (2 * x * sums[..., :d] - sums[..., d:-1]).addcmul_(
-        squares, sums[..., -1:], value=-1
-    )
-    slopes = inverse_factor @ torch.cat(
-        [theta_slopes * theta.unsqueeze(-2), added.unsqueeze(-1) * a], -1
-    )
+    of_x, of_squares, of_ones = sums.split_with_sizes([d, d, 1], -1)
+    theta_slopes = (2 * x * of_x - of_squares).addcmul_(squares, of_ones, value=-1)
+    changes = Parameters(theta_slopes * theta.unsqueeze(-2), added.unsqueeze(-1) * a)
+    slopes = inverse_factor @ changes.pack()
     if design.noise is not None:
         # Here g also sets sigma^2, whose direction is therefore not profiled out.
         freedom = degrees_of_freedom(design, config).unsqueeze(-1)
         nugget_gradient += 0.5 * (standard_length.square() - freedom)
-        slopes[..., -1] -= orthonormal[..., -1] * standard_length
-        orthonormal = orthonormal[..., :-1]
+        orthonormal, residual = orthonormal.split_with_sizes([design.terms.shape[-1], 1], -1)
+        Parameters.unpack(slopes).log_nugget.sub_(residual * standard_length.unsqueeze(-1))
     slopes.baddbmm_(orthonormal, orthonormal.mT @ slopes, alpha=-1)
     return Derivatives(
         value,
-        torch.cat([theta_gradient, nugget_gradient], -1),
+        Parameters(theta_gradient, nugget_gradient).pack(),
         0.5 * (slopes.mT @ slopes),
         4 * EPSILON * weights_diagonal.norm(dim=-1),
         sigma2,

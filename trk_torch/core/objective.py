@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.likelihood import LOG_TWO_PI, Derivatives
-from trk_torch.core.penalties import penalty_derivatives
+from trk_torch.core.parameters import Parameters
+from trk_torch.core.penalties import Weights
 
 
 def psi(negative_log_likelihood: Tensor, count: Tensor | int) -> Tensor:
@@ -28,13 +29,12 @@ def penalize(value: Tensor, penalty: Tensor, count: Tensor | int, objective: str
 
 
 def penalize_derivatives(
-    likelihood: Derivatives, parameters: Tensor, weights: Tensor, count: Tensor, objective: str
+    likelihood: Derivatives, parameters: Parameters, weights: Weights, count: Tensor, objective: str
 ) -> Derivatives:
-    """``penalize`` with derivatives, for ``batch x (3 + d)`` penalty weights."""
+    """``penalize`` with derivatives, for one batch dimension."""
     value, gradient, curvature, rounding, sigma2 = likelihood
-    d = parameters.shape[-1] - 1
-    penalty, slope, bend = penalty_derivatives(weights, parameters[:, :d])
-    bend = torch.diag_embed(bend) - weights[:, 2:3, None] / d
+    penalty, slope, bend = weights.derivatives(parameters.log_theta)
+    bend = torch.diag_embed(bend) - weights.pooling.unsqueeze(-1) / slope.shape[-1]
     if objective == "additive":
         unpenalized = psi(value, count)
         share = (unpenalized / (unpenalized + penalty)).unsqueeze(-1)
@@ -42,10 +42,9 @@ def penalize_derivatives(
         gradient, slope = share * gradient, rate * slope
         curvature, bend = share.unsqueeze(-1) * curvature, rate.unsqueeze(-1) * bend
         rounding = share.squeeze(-1) * rounding
+    gradient, curvature = gradient.clone(), curvature.clone()
+    Parameters.unpack(gradient).log_theta.add_(slope)
+    Parameters.unpack(Parameters.unpack(curvature).log_theta.mT).log_theta.add_(bend)
     return Derivatives(
-        penalize(value, penalty, count, objective),
-        gradient + torch.nn.functional.pad(slope, (0, 1)),
-        curvature + torch.nn.functional.pad(bend, (0, 1, 0, 1)),
-        rounding,
-        sigma2,
+        penalize(value, penalty, count, objective), gradient, curvature, rounding, sigma2
     )

@@ -2,19 +2,28 @@
 
 Every penalty is a weighted sum of the same three terms, so a batch can mix families:
 
-    P = w_1 sum(theta) + w_2 sum(theta^2) + (w_3 / 2) sum((s - mean s)^2),   s = ln theta - t.
+    P = lasso sum(theta) + ridge sum(theta^2) + (pooling / 2) sum((s - mean s)^2),
 
-As a tensor, a penalty is its 3 + d weights: (w_1, w_2, w_3, t_1, ..., t_d).
+where s = ln theta - ln profile.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from trk_torch.core.config import check_number
+
+
+class Terms(NamedTuple):
+    """One penalty's weight on each term."""
+
+    lasso: float = 0.0
+    ridge: float = 0.0
+    pooling: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -28,11 +37,11 @@ class Penalty(ABC):
 
     @property
     @abstractmethod
-    def _terms(self) -> tuple[float, float, float]:
-        """w_1, w_2 and w_3."""
+    def _terms(self) -> Terms:
+        """The weights of its terms."""
 
     def __call__(self, theta: Tensor) -> Tensor:
-        return penalty_value(stack_weights([self], theta)[0], theta.log())
+        return Weights.of([self], theta).map(lambda part: part[0]).value(theta.log())
 
     def __str__(self) -> str:
         return f"{type(self).__name__}({self.coefficient:.3g})"
@@ -43,8 +52,8 @@ class Lasso(Penalty):
     """P = c sum(theta)."""
 
     @property
-    def _terms(self) -> tuple[float, float, float]:
-        return self.coefficient, 0.0, 0.0
+    def _terms(self) -> Terms:
+        return Terms(lasso=self.coefficient)
 
 
 @dataclass(frozen=True)
@@ -56,8 +65,8 @@ class Ridge(Penalty):
     """
 
     @property
-    def _terms(self) -> tuple[float, float, float]:
-        return 0.0, self.coefficient, 0.0
+    def _terms(self) -> Terms:
+        return Terms(ridge=self.coefficient)
 
 
 @dataclass(frozen=True)
@@ -71,8 +80,10 @@ class ElasticNet(Penalty):
         object.__setattr__(self, "l1_ratio", check_number("l1_ratio", self.l1_ratio, 0, 1))
 
     @property
-    def _terms(self) -> tuple[float, float, float]:
-        return self.coefficient * self.l1_ratio, self.coefficient * (1 - self.l1_ratio), 0.0
+    def _terms(self) -> Terms:
+        return Terms(
+            lasso=self.coefficient * self.l1_ratio, ridge=self.coefficient * (1 - self.l1_ratio)
+        )
 
     def __str__(self) -> str:
         return f"ElasticNet({self.coefficient:.3g}, l1_ratio={self.l1_ratio:.3g})"
@@ -99,8 +110,8 @@ class Pooling(Penalty):
             object.__setattr__(self, "profile", profile)
 
     @property
-    def _terms(self) -> tuple[float, float, float]:
-        return 0.0, 0.0, self.coefficient
+    def _terms(self) -> Terms:
+        return Terms(pooling=self.coefficient)
 
     def __str__(self) -> str:
         return f"Pooling({self.coefficient:.3g}{', profile' if self.profile else ''})"
@@ -143,30 +154,38 @@ def decode(code: Sequence[float]) -> Penalty | None:
     return Pooling(coefficient, tuple(profile)) if any(profile) else family(coefficient)
 
 
-def stack_weights(penalties: Sequence[Penalty | None], like: Tensor) -> Tensor:
-    """``len(penalties) x (3 + d)`` weights, for a tensor whose last dimension is d."""
-    d = like.shape[-1]
-    rows = [(*((0, 0, 0) if p is None else p._terms), *_profile(p, d, 1)) for p in penalties]
-    weights = like.new_tensor(rows)
-    weights[:, 3:].log_()
-    return weights
+class Weights(NamedTuple):
+    """A batch of penalties: each of ``Terms`` as ``batch x 1``, and ``batch x d`` ln profile."""
 
+    lasso: Tensor
+    ridge: Tensor
+    pooling: Tensor
+    log_profile: Tensor
 
-def penalty_value(weights: Tensor, log_theta: Tensor) -> Tensor:
-    """P for ``batch x (3 + d)`` weights and ``batch x d`` values of ln theta."""
-    return penalty_derivatives(weights, log_theta)[0]
+    @classmethod
+    def of(cls, penalties: Sequence[Penalty | None], like: Tensor) -> Self:
+        """A batch of ``len(penalties)``, for a tensor whose last dimension is d."""
+        terms = like.new_tensor([Terms() if p is None else p._terms for p in penalties])
+        profiles = like.new_tensor([_profile(p, like.shape[-1], 1) for p in penalties])
+        return cls._make((*terms.split(1, -1), profiles.log()))
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Rearrange the batch dimensions of every part."""
+        return type(self)(*map(function, self))
 
-def penalty_derivatives(weights: Tensor, log_theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """P, its gradient in ln theta, and the diagonal part of its Hessian.
+    def value(self, log_theta: Tensor) -> Tensor:
+        """The ``batch`` values of P at ``batch x d`` ln theta."""
+        return self.derivatives(log_theta)[0]
 
-    The Hessian is that diagonal, less w_3 / d in every entry.
-    """
-    linear, quadratic, pooling, offset = weights.split([1, 1, 1, log_theta.shape[-1]], -1)
-    theta = log_theta.exp()
-    first, second = linear * theta, quadratic * theta * theta
-    spread = log_theta - offset
-    spread = spread - spread.mean(-1, keepdim=True)
-    pull = pooling * spread
-    value = torch.addcmul(first + second, pull, spread, value=0.5).sum(-1)
-    return value, first.add(second, alpha=2) + pull, first.add(second, alpha=4) + pooling
+    def derivatives(self, log_theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """P, its gradient in ln theta, and the diagonal part of its Hessian.
+
+        The Hessian is that diagonal, less pooling / d in every entry.
+        """
+        theta = log_theta.exp()
+        first, second = self.lasso * theta, self.ridge * theta * theta
+        spread = log_theta - self.log_profile
+        spread = spread - spread.mean(-1, keepdim=True)
+        pull = self.pooling * spread
+        value = torch.addcmul(first + second, pull, spread, value=0.5).sum(-1)
+        return value, first.add(second, alpha=2) + pull, first.add(second, alpha=4) + self.pooling

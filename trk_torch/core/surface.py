@@ -14,10 +14,11 @@ from trk_torch.core.likelihood import (
     profile,
 )
 from trk_torch.core.memory import Chunks, member_bytes
+from trk_torch.core.parameters import Parameters
 
 
 class Surface:
-    """A batch of designs. A member is the index of its design (its owner) and its parameters.
+    """A batch of designs. A member is the index of its design (its owner) and a packed point.
 
     The likelihood does not depend on the penalty, so the candidates of one fold often stand on
     the same point. ``shared`` evaluates each such point once.
@@ -35,16 +36,16 @@ class Surface:
         return designs.unsqueeze(-1).expand(-1, members_each).flatten()
 
     def each(
-        self, function: Callable[..., Sequence[Tensor]], owner: Tensor, parameters: Tensor
+        self, function: Callable[..., Sequence[Tensor]], owner: Tensor, points: Tensor
     ) -> list[Tensor]:
-        """``function(owner, parameters)`` for every member, in chunks."""
-        return self.chunks.map(function, owner, parameters)
+        """``function(owner, points)`` for every member, in chunks."""
+        return self.chunks.map(function, owner, points)
 
     def shared(
-        self, function: Callable[..., Sequence[Tensor]], owner: Tensor, parameters: Tensor
+        self, function: Callable[..., Sequence[Tensor]], owner: Tensor, points: Tensor
     ) -> list[Tensor]:
         """Like ``each``, but identical members are evaluated once."""
-        keys = torch.cat([parameters, owner.unsqueeze(-1)], -1)
+        keys = torch.cat([points, owner.unsqueeze(-1)], -1)
         # Sorting by a generic projection brings equal rows together; the test itself is exact.
         direction = torch.arange(1, keys.shape[-1] + 1, dtype=keys.dtype, device=keys.device).sin()
         order = (keys * direction).sum(-1).argsort()
@@ -52,15 +53,18 @@ class Surface:
         new = torch.nn.functional.pad((keys[1:] != keys[:-1]).any(-1), (1, 0), value=True)
         distinct = order[new.nonzero().squeeze(-1)]
         source = torch.empty_like(order).index_copy_(0, order, new.cumsum(0) - 1)
-        results = self.each(function, owner[distinct], parameters[distinct])
+        results = self.each(function, owner[distinct], points[distinct])
         return [result.index_select(0, source) for result in results]
 
-    def value(self, owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def value(self, owner: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """-ln L and sigma^2."""
         design, config = self.design.take(owner), self.config
+        parameters = Parameters.unpack(points)
         factor = factorize(design, parameters, config.kernel, design.nugget_floor)
         return profile(design, parameters, factor, config)
 
-    def derivatives(self, owner: Tensor, parameters: Tensor) -> Derivatives:
+    def derivatives(self, owner: Tensor, points: Tensor) -> Derivatives:
         """-ln L with its derivatives."""
-        return likelihood_derivatives(self.design.take(owner), parameters, self.config)
+        return likelihood_derivatives(
+            self.design.take(owner), Parameters.unpack(points), self.config
+        )

@@ -10,6 +10,7 @@ The first two know nothing of the penalty, so all the candidates of a fold share
 member's result is what it would be if it were fitted alone.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -17,16 +18,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from trk_torch.core.likelihood import NO_NUGGET, Derivatives
+from trk_torch.core.likelihood import Derivatives
 from trk_torch.core.newton import GiveUp, Minimum, minimize
 from trk_torch.core.objective import penalize, penalize_derivatives, psi
+from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS, Parameters
 from trk_torch.core.pattern import pattern_search
-from trk_torch.core.penalties import penalty_value
+from trk_torch.core.penalties import Weights
 from trk_torch.core.surface import Surface
 
-# The range of g: the nugget, or 1 / sigma^2 when the noise is known.
-NUGGET_BOUNDS = (1e-16, 10.0)
-PRECISION_BOUNDS = (1e-16, 1e8)
 # The scan's values of d theta, and of g.
 _SCAN = (1e-4, 3e-3, 0.05, 0.3, 2.0, 10.0, 50.0)
 _SCAN_NUGGETS = (1e-4, 0.1)
@@ -49,29 +48,29 @@ OnFinished = Callable[[int], object] | None
 class ThetaFitter(Surface):
     """Fits ``F`` designs under any number of penalties."""
 
-    def fit(self, weights: Tensor, on_finished: OnFinished = None) -> Minimum:
+    def fit(self, weights: Weights, on_finished: OnFinished = None) -> Minimum:
         """Fit every design under each of ``C`` penalties.
 
         Args:
-            weights: ``C x (3 + d)`` penalty weights, or ``F x C x (3 + d)``.
+            weights: ``C`` penalties, or ``F x C``.
             on_finished: Told how many of the members have just finished.
 
         Returns:
-            ``F * C`` members, design by design. Points are (ln theta, ln g). Values are the
+            ``F * C`` members, design by design. Points are packed. Values are the
             objective on the scale of -ln L, except that the pattern search reports psi + P.
         """
-        weights = weights.expand(len(self.counts), -1, -1)
-        owner = self.owners(weights.shape[1])
+        weights = weights.map(lambda part: part.expand(len(self.counts), -1, -1))
+        owner, flat = self.owners(weights.lasso.shape[1]), weights.map(lambda p: p.flatten(0, 1))
         if self.config.optimizer == "pattern":
-            result = self._pattern(owner, weights.flatten(0, 1))
+            result = self._pattern(owner, flat)
             if on_finished is not None:
                 on_finished(len(owner))
             return result
         start = self.best_start(weights).flatten(0, 1)
-        return self._descend(owner, start, weights.flatten(0, 1), on_finished)
+        return self._descend(owner, start, flat, on_finished)
 
-    def refine(self, weights: Tensor, previous: Tensor) -> Minimum:
-        """Fit one design under ``1 x (3 + d)`` weights, starting from ``d + 1`` parameters.
+    def refine(self, weights: Weights, previous: Tensor) -> Minimum:
+        """Fit one design under one penalty, starting from a packed point.
 
         The start is also tried in the other noise mode, in case new rows call for it. If a point
         of the scan beats the result, the start was a bad one, and the fit begins afresh.
@@ -80,29 +79,33 @@ class ThetaFitter(Surface):
             return self._pattern(self.owners(1), weights, previous[None].exp())
         groups = self._noise_levels()
         start = previous.repeat(len(groups), 1)
-        for row, levels in zip(start, groups, strict=True):
-            same_mode = (row[-1] < NO_NUGGET + 1) == (levels[0] == NO_NUGGET)
-            row[-1] = torch.where(same_mode & (levels[0] > NO_NUGGET), row[-1], levels[0])
-        found = self._descend(self.owners(len(start)), start, weights.expand(len(start), -1))
+        for level, levels in zip(Parameters.unpack(start).log_nugget, groups, strict=True):
+            same_mode = (level < NO_NUGGET + 1) == (levels[0] == NO_NUGGET)
+            level.copy_(torch.where(same_mode & (levels[0] > NO_NUGGET), level, levels[0]))
+        repeated = weights.map(lambda part: part.expand(len(start), -1))
+        found = self._descend(self.owners(len(start)), start, repeated)
         scores = found.value + self._assess(found.point[None])[1][0]
-        if self._scores(weights[None], *self._scan).min() < scores.min():
+        if self._scores(weights, *self._scan).min() < scores.min():
             return self.fit(weights)
         return Minimum(*(part[scores.argmin(0, keepdim=True)] for part in found))
 
-    def best_start(self, weights: Tensor) -> Tensor:
-        """The ``F x C x (d + 1)`` best points of stages 1 and 2 for ``F x C x (3 + d)`` weights."""
+    def best_start(self, weights: Weights) -> Tensor:
+        """The ``F x C x q`` best points of stages 1 and 2 for ``C`` or ``F x C`` penalties."""
         best = self._scores(weights, *self._pool).argmin(-1, keepdim=True)
         return self._pool[0].take_along_dim(best, 1)
 
-    def _scores(self, weights: Tensor, points: Tensor, values: Tensor, handicaps: Tensor) -> Tensor:
+    def _scores(
+        self, weights: Weights, points: Tensor, values: Tensor, handicaps: Tensor
+    ) -> Tensor:
         """The ``F x C x K`` objectives, handicaps included, of ``K`` assessed points."""
-        penalty = penalty_value(weights.unsqueeze(2), points[:, None, :, :-1])
+        log_theta = Parameters.unpack(points).log_theta.unsqueeze(1)
+        penalty = weights.map(lambda part: part.unsqueeze(-2)).value(log_theta)
         counts, objective = self.counts[:, None, None], self.config.objective
         return penalize(values[:, None], penalty, counts, objective) + handicaps[:, None]
 
     @cached_property
     def _scan(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Stage 1: ``F x K x (d + 1)`` points, with their ``_assess`` results."""
+        """Stage 1: ``F x K x q`` points, with their ``_assess`` results."""
         d, only = self.design.x.shape[-1], self.config.theta_start
         thetas = [only] if only else [scaled / d for scaled in _SCAN]
         points = torch.cat([self._common(thetas, levels) for levels in self._noise_levels()], 1)
@@ -124,29 +127,30 @@ class ThetaFitter(Surface):
         if n <= _FEW_ROWS:
             starts += [self._common([USUAL_START / d], levels[-1:]) for levels in groups]
         found = self._descend(self.owners(len(starts)), torch.cat(starts, 1).flatten(0, 1), None)
-        ends = found.point.view(size, -1, d + 1)
+        ends = found.point.view(size, len(starts), -1)
         points, values, handicaps = (
             torch.cat(pair, 1) for pair in zip(scanned, (ends, *self._assess(ends)), strict=True)
         )
         # What is noise to the best unpenalised fit is noise to a smoother one too. On a small,
         # dense design the reverse holds: no input is left unresolved for a nugget to stand for.
-        exact = points[..., -1] == NO_NUGGET
+        exact = ~Parameters.unpack(points).has_nugget
         best_is_exact = exact.take_along_dim((values + handicaps).argmin(-1, keepdim=True), -1)
         dense = (self.counts < _ENOUGH_ROWS) & (self.counts > _DENSE_ROWS_PER_INPUT * d)
         ruled_out = (exact != best_is_exact) & (exact | dense.unsqueeze(-1))
         return points, values, handicaps.masked_fill(ruled_out, torch.inf)
 
     def _assess(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """-ln L at ``F x K x (d + 1)`` points, and the handicap of each."""
+        """-ln L at ``F x K x q`` points, and the handicap of each."""
         owner = self.owners(points.shape[1])
         results = self.each(self.value, owner, points.flatten(0, 1))
         values, sigma2 = (part.view(points.shape[:2]) for part in results)
         # On one or two rows the likelihood is flat in theta, and this breaks the tie.
-        usual = math.log(USUAL_START / (points.shape[-1] - 1))
-        tie_break = 1e-7 * (points[..., :-1] - usual).abs().mean(-1)
-        return values, tie_break + self._nugget_cost(owner.view_as(values), points[..., -1], sigma2)
+        parameters = Parameters.unpack(points)
+        usual = math.log(USUAL_START / self.design.x.shape[-1])
+        tie_break = 1e-7 * (parameters.log_theta - usual).abs().mean(-1)
+        return values, tie_break + self._nugget_cost(owner.view_as(values), parameters, sigma2)
 
-    def _nugget_cost(self, owner: Tensor, log_nugget: Tensor, sigma2: Tensor) -> Tensor:
+    def _nugget_cost(self, owner: Tensor, parameters: Parameters, sigma2: Tensor) -> Tensor:
         """What a nugget must gain in ln L to be preferred to interpolation, under noise="auto".
 
         A tiny nugget, or one fitted to a handful of rows, is usually a misfit to a deterministic
@@ -154,22 +158,23 @@ class ThetaFitter(Surface):
         """
         if self.config.noise != "auto" or self.design.noise is not None:
             return torch.zeros_like(sigma2)
+        log_nugget = parameters.log_nugget.squeeze(-1)
         small = (math.log(_PLAIN_NOISE) - log_nugget - sigma2.log()).clamp_min(0).nan_to_num(0, 0)
         missing = (_ENOUGH_ROWS - self.counts.take(owner)).clamp_min(0)
         cost = _COST_OF_SMALL_SHARE * small + _COST_OF_MISSING_ROW * missing
-        return cost * (log_nugget > NO_NUGGET)
+        return cost * parameters.has_nugget
 
     def _race(self, starts: int) -> GiveUp:
         """Give up a start that is too far behind another of the same design to catch up."""
         standings = self.counts.new_full((len(self.counts), starts), torch.inf)
 
         def give_up(members: Tensor, points: Tensor, here: Derivatives, promised: Tensor) -> Tensor:
-            owner = members // starts
-            standing = here.value + self._nugget_cost(owner, points[:, -1], here.sigma2)
+            owner, parameters = members // starts, Parameters.unpack(points)
+            standing = here.value + self._nugget_cost(owner, parameters, here.sigma2)
             standings.view(-1).index_copy_(0, members, standing)
             behind = standing - standings.amin(-1).take(owner)
             # A fit with plain noise is finished anyway: under a penalty it may be the best.
-            plain = points[:, -1].exp() * here.sigma2 > _PLAIN_NOISE
+            plain = parameters.log_nugget.squeeze(-1).exp() * here.sigma2 > _PLAIN_NOISE
             return (behind > _HOPE * promised + _NEAR) & ~plain
 
         return give_up
@@ -187,17 +192,18 @@ class ThetaFitter(Surface):
         size, _, d = self.design.x.shape
         low, high = self.config.theta_bounds
         logs = [math.log(min(max(theta, low), high)) for theta in thetas]
-        points = [[log] * d + [level] for log in logs for level in levels]
-        return self.design.x.new_tensor(points).expand(size, -1, -1)
+        log, level = self.design.x.new_tensor(list(itertools.product(logs, levels))).split(1, -1)
+        return Parameters(log.expand(-1, d), level).pack().expand(size, -1, -1)
 
     def _bounds(self) -> Tensor:
-        """The ``2 x (d + 1)`` lower and upper bounds of (theta, g)."""
+        """The ``2 x q`` lower and upper bounds of (theta, g)."""
         x = self.design.x
         noise = NUGGET_BOUNDS if self.design.noise is None else PRECISION_BOUNDS
-        return x.new_tensor([self.config.theta_bounds] * x.shape[-1] + [noise]).T
+        theta, nugget = x.new_tensor([self.config.theta_bounds, noise]).unsqueeze(-1)
+        return Parameters(theta.expand(-1, x.shape[-1]), nugget).pack()
 
     def _descend(
-        self, owner: Tensor, start: Tensor, weights: Tensor | None, on_finished: OnFinished = None
+        self, owner: Tensor, start: Tensor, weights: Weights | None, on_finished: OnFinished = None
     ) -> Minimum:
         """Newton descent of each member. One that starts without a nugget stays without.
 
@@ -214,8 +220,8 @@ class ThetaFitter(Surface):
                 return likelihood
             return penalize_derivatives(
                 likelihood,
-                points,
-                weights.index_select(0, members),
+                Parameters.unpack(points),
+                weights.map(lambda part: part.index_select(0, members)),
                 counts.take(members),
                 config.objective,
             )
@@ -234,7 +240,7 @@ class ThetaFitter(Surface):
             on_finished=on_finished,
         )
 
-    def _pattern(self, owner: Tensor, weights: Tensor, start: Tensor | None = None) -> Minimum:
+    def _pattern(self, owner: Tensor, weights: Weights, start: Tensor | None = None) -> Minimum:
         """The pattern search over theta, and over g too where there is noise."""
         d, config = self.design.x.shape[-1], self.config
         level = self._noise_levels()[-1][0]
@@ -247,13 +253,15 @@ class ThetaFitter(Surface):
         def evaluate(members: Tensor, points: Tensor) -> Tensor:
             logs, owners = parameters(points), owner[members]
             value, _ = self.shared(self.value, owners, logs)
-            penalty = penalty_value(weights[members], logs[:, :d])
+            penalty = weights.map(lambda part: part[members]).value(
+                Parameters.unpack(logs).log_theta
+            )
             return penalty + (
                 value if config.objective == "log" else psi(value, self.counts[owners])
             )
 
         if start is None:
-            first = [config.theta_start or USUAL_START / d] * d + [math.exp(level)]
-            start = weights.new_tensor(first).expand(len(owner), -1)
+            theta = lower.new_full((len(owner), d), config.theta_start or USUAL_START / d)
+            start = Parameters(theta, lower.new_full((len(owner), 1), math.exp(level))).pack()
         found = pattern_search(evaluate, start[:, :free].clamp(lower, upper), lower, upper)
         return found._replace(point=parameters(found.point))

@@ -22,7 +22,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.kriging_system import CLEAR_MISS, KrigingSystem
-from trk_torch.core.likelihood import NO_NUGGET
+from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.theta_fitter import USUAL_START
 from trk_torch.data.checks import check_rows
 from trk_torch.data.repeats import find_repeats
@@ -103,10 +103,14 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     def _known_noise(self) -> Tensor | None:
         return self.likelihood.noise_covar.known
 
-    def _log_parameters(self) -> Tensor:
-        """The core's ``batch x (d + 1)`` parameters, with their gradient."""
+    def _fit_parameters(self) -> Parameters:
+        """The core's parameters, with their gradient."""
         log_theta = self.covar_module.base_kernel.log_theta
-        return torch.cat([log_theta, self.likelihood.noise_covar.log_nugget], -1)
+        return Parameters(log_theta, self.likelihood.noise_covar.log_nugget)
+
+    def _set_fit_parameters(self, parameters: Parameters) -> None:
+        self.covar_module.base_kernel.set_log_theta(parameters.log_theta)
+        self.likelihood.noise_covar.raw_nugget.data.copy_(parameters.log_nugget)
 
     def _inputs(self) -> Tensor:
         """The training inputs after any input transform, whatever the mode."""
@@ -174,7 +178,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         # What is cached must be usable under autograd later, even if this is inference mode.
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            design, parameters = self._design(), self._log_parameters().detach()
+            design, parameters = self._design(), self._fit_parameters().map(Tensor.detach)
             if self.held_sigma2.any():
                 blank = design._replace(y=design.x.new_zeros(design.x.shape[:-1]))
                 system = KrigingSystem.solve(blank, parameters, self.config).with_outputs(design.y)

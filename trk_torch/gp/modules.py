@@ -18,8 +18,7 @@ from torch.nn import Parameter
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import count_terms, trend_basis
-from trk_torch.core.likelihood import NO_NUGGET
-from trk_torch.core.theta_fitter import NUGGET_BOUNDS, PRECISION_BOUNDS
+from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS
 
 _LOG_TWO = math.log(2)
 

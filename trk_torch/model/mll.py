@@ -15,7 +15,7 @@ from trk_torch.core.config import check_choice
 from trk_torch.core.kriging_system import factorize_raising_floor
 from trk_torch.core.likelihood import degrees_of_freedom, profile
 from trk_torch.core.objective import penalize
-from trk_torch.core.penalties import Penalty, penalty_value, stack_weights
+from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.one_output import PenaltyOption, check_penalty
 
@@ -101,12 +101,12 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "a fixed one, such as penalty=Ridge(0.1), GSCV(...).search(X, y).best or None, or "
                 "fit with fit_gpytorch_mll."
             )
-        config, design, parameters = model.config, model._design(target), model._log_parameters()
+        config, design, parameters = model.config, model._design(target), model._fit_parameters()
         factor, _ = factorize_raising_floor(design, parameters, config.kernel)
         value, _ = profile(design, parameters, factor, config)
         shape = model.variance_scale.shape if self.penalty is MODELS_OWN else ()
-        weights = stack_weights(penalties, design.x).view(*shape, -1)
-        penalty = penalty_value(weights, parameters[..., :-1])
+        weights = Weights.of(penalties, design.x).map(lambda part: part.view(*shape, -1))
+        penalty = weights.value(parameters.log_theta)
         value = penalize(value, penalty, design.rows.sum(-1), self.objective or config.objective)
         return value + degrees_of_freedom(design, config) * model.output_scale.squeeze(-1).log()
 

@@ -6,13 +6,14 @@ from typing import Any, Self
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.likelihood import NO_NUGGET
+from trk_torch.core.parameters import NO_NUGGET
 from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.data.checks import TrainingData, as_tensor
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.prediction import Prediction
 from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty
 
+# Every number of the code of a penalty that is still to be tuned.
 _UNTUNED = -1.0
 
 
@@ -27,7 +28,9 @@ class PenalizedGP(KrigingGP):
         KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
         self.input_names, self.output_names = data.input_names, data.output_names
         self._warned = False
-        self.register_buffer("penalty_code", X.new_zeros(*self._aug_batch_shape, 3 + X.shape[-1]))
+        self.register_buffer(
+            "penalty_code", X.new_zeros(*self._aug_batch_shape, len(encode(None, X.shape[-1])))
+        )
         self._set_penalty(penalty)
 
     # What the fit found
@@ -48,7 +51,7 @@ class PenalizedGP(KrigingGP):
         floor = self._solve().floor
         if self._known_noise is not None:
             return floor
-        return floor + self._log_parameters().detach()[..., -1].exp()
+        return floor + self._fit_parameters().log_nugget.detach().squeeze(-1).exp()
 
     @nugget.setter
     def nugget(self, value: Any) -> None:
@@ -100,7 +103,7 @@ class PenalizedGP(KrigingGP):
     def _penalties(self) -> list[PenaltyOption]:
         codes = self.penalty_code.view(len(self._options), -1).tolist()
         pairs = zip(codes, self._options, strict=True)
-        return [option if code[0] == _UNTUNED else decode(code) for code, option in pairs]
+        return [option if _UNTUNED in code else decode(code) for code, option in pairs]
 
     @property
     def _is_tuned(self) -> bool:
@@ -121,8 +124,7 @@ class PenalizedGP(KrigingGP):
         self._write_penalties(self._options)
 
     def _write_penalties(self, penalties: Sequence[PenaltyOption]) -> None:
-        d = self.penalty_code.shape[-1] - 3
-        untuned = (_UNTUNED,) * (3 + d)
+        d, untuned = self.train_inputs[0].shape[-1], (_UNTUNED,) * self.penalty_code.shape[-1]
         codes = [encode(p, d) if isinstance(p, Penalty | None) else untuned for p in penalties]
         self.penalty_code.copy_(self.penalty_code.new_tensor(codes).view_as(self.penalty_code))
 

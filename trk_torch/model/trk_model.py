@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -17,7 +17,8 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.kriging_system import KrigingSystem
-from trk_torch.core.penalties import decode
+from trk_torch.core.parameters import Parameters
+from trk_torch.core.penalties import Penalty
 from trk_torch.data.checks import (
     Device,
     FitWarning,
@@ -214,16 +215,15 @@ class TRKModel(PenalizedGP):
             if previous is None:
                 results.append(fit_output(sample, option, progress))
             else:
-                start = previous._log_parameters().detach().view(len(y), -1)[index]
-                penalty = decode(previous.penalty_code.view(len(y), -1)[index].tolist())
+                start = previous._fit_parameters().pack().detach().view(len(y), -1)[index]
+                penalty = cast(Penalty | None, previous._penalties()[index])
                 scale = float(previous.variance_scale.flatten()[index])
                 results.append(refit_output(sample, start, penalty, scale))
 
         self._standardize()
-        parameters, penalties, scales, reports = zip(*results, strict=True)
-        found = torch.stack(parameters).view(*self.variance_scale.shape, -1)
-        self.covar_module.base_kernel.set_log_theta(found[..., :-1])
-        self.likelihood.noise_covar.raw_nugget.data.copy_(found[..., -1:])
+        points, penalties, scales, reports = zip(*results, strict=True)
+        found = torch.stack(points).view(*self.variance_scale.shape, -1)
+        self._set_fit_parameters(Parameters.unpack(found))
         self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
         self._write_penalties(penalties)
         self._reports = list(reports)

@@ -11,6 +11,7 @@ a fit of theta given beta. All of it runs in the paper's configuration.
 
 import warnings
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -22,10 +23,11 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.kriging_system import KrigingSystem
-from trk_torch.core.likelihood import NO_NUGGET, factorize
+from trk_torch.core.likelihood import factorize
 from trk_torch.core.linalg import diagonal
+from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.pattern import pattern_search
-from trk_torch.core.penalties import ElasticNet, Penalty, stack_weights
+from trk_torch.core.penalties import ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.checks import prediction_points, training_data
 from trk_torch.data.sample import Sample
@@ -86,7 +88,7 @@ def fit_modified_blind(X: Any, y: Any, seed: int = 0) -> BlindKriging:
     sample = _sample(X, y)
     fitter = ThetaFitter(sample.whole(), _CONFIG)
     design, start = fitter.design, _universal(fitter)
-    factor = factorize(design, start, _CONFIG.kernel, design.nugget_floor)
+    factor = factorize(design, Parameters.unpack(start), _CONFIG.kernel, design.nugget_floor)
     whitened = factor.whitened[0]
     intercept = whitened[:, :1] / whitened[:, 0].norm()
     rest = (whitened[:, 1:] - intercept @ (intercept.T @ whitened[:, 1:])).numpy()
@@ -97,23 +99,23 @@ def fit_modified_blind(X: Any, y: Any, seed: int = 0) -> BlindKriging:
         warnings.simplefilter("ignore", ConvergenceWarning)
         search.fit(rest[:, :-1], rest[:, -1])
     penalty = ElasticNet(search.alpha_, search.l1_ratio_)
-    beta = penalized_beta(factor.triangle, fitter.counts, stack_weights([penalty], design.x))
+    beta = penalized_beta(factor.triangle, fitter.counts, Weights.of([penalty], design.x))
     parameters = _theta_given_beta(fitter, fitter.owners(1), beta, start)
     return _finish(sample, design, parameters, beta, penalty, None)
 
 
-def penalized_beta(triangle: Tensor, count: Tensor, weights: Tensor) -> Tensor:
+def penalized_beta(triangle: Tensor, count: Tensor, weights: Weights) -> Tensor:
     """The exact ``batch x p`` minimiser, by an active-set method on all members at once.
 
     Args:
         triangle: ``batch x (p + 1) x (p + 1)`` QR factor of L^-1 [F, y].
         count: ``batch`` numbers of rows.
-        weights: ``batch`` penalty weights, which start with c a and c (1 - a).
+        weights: ``batch`` penalties, whose lasso and ridge are c a and c (1 - a).
     """
     basis, target = triangle[..., :-1], triangle[..., -1:]
     slopes = (torch.arange(basis.shape[-1], device=basis.device) > 0) * count[:, None]
-    linear = weights[:, :1] * slopes
-    gram = basis.mT @ basis + torch.diag_embed(weights[:, 1:2] * slopes)
+    linear = weights.lasso * slopes
+    gram = basis.mT @ basis + torch.diag_embed(weights.ridge * slopes)
     moment = (basis.mT @ target).squeeze(-1)
     beta = torch.linalg.solve(gram, moment)
     sign = beta.sign()
@@ -146,11 +148,11 @@ def _sample(X: Any, y: Any) -> Sample:
 
 
 def _parameters(theta: Tensor) -> Tensor:
-    return torch.nn.functional.pad(theta.log(), (0, 1), value=NO_NUGGET)
+    return Parameters(theta.log(), theta.new_full((len(theta), 1), NO_NUGGET)).pack()
 
 
 def _universal(fitter: ThetaFitter) -> Tensor:
-    return fitter.fit(stack_weights([None], fitter.design.x)).point
+    return fitter.fit(Weights.of([None], fitter.design.x)).point
 
 
 def _whiten(fitter: ThetaFitter, owner: Tensor, parameters: Tensor) -> list[Tensor]:
@@ -158,7 +160,9 @@ def _whiten(fitter: ThetaFitter, owner: Tensor, parameters: Tensor) -> list[Tens
 
     def compute(owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         design = fitter.design.take(owner)
-        factor = factorize(design, parameters, _CONFIG.kernel, design.nugget_floor)
+        factor = factorize(
+            design, Parameters.unpack(parameters), _CONFIG.kernel, design.nugget_floor
+        )
         log_det = 2 * diagonal(factor.cholesky_factor).log().sum(-1)
         root = (log_det / fitter.counts[owner]).exp()
         return factor.triangle, torch.where(factor.failed, torch.inf, root)
@@ -178,10 +182,9 @@ def _theta_given_beta(fitter: ThetaFitter, owner: Tensor, beta: Tensor, start: T
         triangle, root = _whiten(fitter, owner[members], _parameters(theta))
         return root * _squared_residual(triangle, beta[members])
 
-    lower, upper = start.new_tensor([_CONFIG.theta_bounds] * (start.shape[-1] - 1)).T
-    return _parameters(
-        pattern_search(psi, start[:, :-1].exp().clamp(lower, upper), lower, upper).point
-    )
+    theta = Parameters.unpack(start).log_theta.exp()
+    lower, upper = start.new_tensor([_CONFIG.theta_bounds] * theta.shape[-1]).T
+    return _parameters(pattern_search(psi, theta.clamp(lower, upper), lower, upper).point)
 
 
 def _alternate(fitter: ThetaFitter, penalties: Sequence[Penalty]) -> tuple[Tensor, Tensor]:
@@ -191,13 +194,15 @@ def _alternate(fitter: ThetaFitter, penalties: Sequence[Penalty]) -> tuple[Tenso
     universal Kriging.
     """
     owner = fitter.owners(len(penalties))
-    weights = stack_weights(penalties, fitter.design.x).repeat(len(fitter.counts), 1)
+    weights = Weights.of([*penalties] * len(fitter.counts), fitter.design.x)
     parameters, counts = _universal(fitter)[owner], fitter.counts[owner]
-    beta = penalized_beta(_whiten(fitter, owner, parameters)[0], counts, 0 * weights)
+    beta = penalized_beta(
+        _whiten(fitter, owner, parameters)[0], counts, weights.map(torch.zeros_like)
+    )
     members = torch.arange(len(owner), device=owner.device)
     for round_ in range(_MOST_ROUNDS + 1):
         triangle, _ = _whiten(fitter, owner[members], parameters[members])
-        solved = penalized_beta(triangle, counts[members], weights[members])
+        solved = penalized_beta(triangle, counts[members], weights.map(itemgetter(members)))
         moved = (solved - beta[members]).abs().amax(-1) > _BETA_TOLERANCE
         beta[members] = solved
         members = members[moved]
@@ -209,7 +214,9 @@ def _alternate(fitter: ThetaFitter, penalties: Sequence[Penalty]) -> tuple[Tenso
 
 
 def _system(design: Design, parameters: Tensor, beta: Tensor) -> KrigingSystem:
-    system = KrigingSystem.solve(design, parameters, _CONFIG).with_outputs(design.y, beta)
+    system = KrigingSystem.solve(design, Parameters.unpack(parameters), _CONFIG).with_outputs(
+        design.y, beta
+    )
     residual = design.y - (design.basis * beta.unsqueeze(-2)).sum(-1)
     return system._replace(sigma2=(residual * system.weights).sum(-1) / design.rows.sum(-1))
 

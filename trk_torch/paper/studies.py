@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from trk_torch.core.config import Config, check_choice
 from trk_torch.core.design import Design
@@ -116,12 +117,14 @@ def hessian_singular_values(
     model = fit(*_data(problem, seed), penalty=None, config=_PAPER)
     if theta is not None:
         model.theta = theta
-    centre, design, step = model._log_parameters().detach(), model._design(), 1e-4
-    d = len(centre) - 1
-    shifts = step * torch.eye(d, d + 1, dtype=centre.dtype, device=centre.device)
-    points = torch.cat([centre + shifts, centre - shifts])
+    centre, design, step = model._fit_parameters().map(Tensor.detach), model._design(), 1e-4
+    d = len(model.theta)
+    shifts = step * torch.eye(d, dtype=torch.float64, device=model.theta.device)
+    log_theta = torch.cat([centre.log_theta + shifts, centre.log_theta - shifts])
+    points = centre.map(lambda part: part.expand(2 * d, -1))._replace(log_theta=log_theta)
     batch = Design._make(None if t is None else t.expand(2 * d, *t.shape) for t in design)
-    slopes = (likelihood_derivatives(batch, points, _PAPER).gradient / points.exp())[:, :d]
+    gradient = points.unpack(likelihood_derivatives(batch, points, _PAPER).gradient)
+    slopes = gradient.log_theta / log_theta.exp()
     hessian = (slopes[:d] - slopes[d:]) / (2 * step * model.theta.unsqueeze(-1))
     return torch.linalg.svdvals(hessian).numpy()
 

@@ -18,7 +18,8 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
-from trk_torch.core.penalties import Lasso, Pooling, stack_weights
+from trk_torch.core.parameters import Parameters
+from trk_torch.core.penalties import Lasso, Pooling, Weights
 from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold
@@ -63,9 +64,11 @@ def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSC
         profile = _log_profile(sample.whole(), config, bar.update)[0].exp()
         default = Pooling(_PROFILE_PULL, tuple(profile.tolist()))
         candidates = (default, None, _COMMON, *_lassos(fitter))
-        weights = stack_weights(candidates, sample.X).repeat(len(folds), 1, 1)
+        weights = Weights.of(candidates, sample.X).map(lambda p: p.repeat(len(folds), 1, 1))
         # Each fold measures its own profile, so that its held-out rows stay unseen.
-        weights[:, 0, 3:] = _log_profile(fitter.design, config, bar.update)
+        weights.log_profile[:, candidates.index(default)] = _log_profile(
+            fitter.design, config, bar.update
+        )
         held_out = validation.run(weights, bar.update)
 
     lasso_margin = _LASSO_MARGIN if fitter.counts.mean() >= _FULL_LASSO_ROWS else _MARGIN
@@ -78,16 +81,16 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
     """The ``F x d`` ln theta of constant-trend fits."""
     constant = design._replace(basis=design.basis[..., :1], terms=design.terms[..., :1])
     rough = replace(config, tolerance=max(config.tolerance, 1e-2))
-    found = ThetaFitter(constant, rough).fit(stack_weights([_PILOT], design.x), on_finished)
-    return found.point[:, :-1]
+    found = ThetaFitter(constant, rough).fit(Weights.of([_PILOT], design.x), on_finished)
+    return Parameters.unpack(found.point).log_theta
 
 
 def _lassos(fitter: ThetaFitter) -> list[Lasso]:
     """Lasso penalties that suit the folds' unpenalised fits, on GSCV's grid of half decades."""
     if fitter.counts.mean() < _LEAST_LASSO_ROWS:
         return []
-    unpenalized = stack_weights([None], fitter.design.x).expand(len(fitter.counts), -1, -1)
-    total = float(fitter.best_start(unpenalized)[..., :-1].exp().sum(-1).median())
+    unpenalized = Parameters.unpack(fitter.best_start(Weights.of([None], fitter.design.x)))
+    total = float(unpenalized.log_theta.exp().sum(-1).median())
     # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.
     strength = min(1.0, float(fitter.counts.mean()) / _FULL_LASSO_ROWS)
     polynomial = total < _POLYNOMIAL_THETA and strength > 1 / 3

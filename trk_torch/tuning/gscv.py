@@ -13,7 +13,7 @@ import torch
 
 from trk_torch.core.config import Config, check_choice, check_count, check_number
 from trk_torch.core.memory import budget_bytes, require_memory
-from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, stack_weights
+from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished
 from trk_torch.data.checks import Device, FitWarning, check_config, resolve_device, training_data
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
@@ -203,6 +203,6 @@ def _run_job(
     on_finished: OnFinished = None,
 ) -> HeldOut:
     sample = sample.to(device)
-    weights = stack_weights(candidates, sample.X)
+    weights = Weights.of(candidates, sample.X)
     held_out = CrossValidation(sample, folds, widths).run(weights, on_finished)
     return HeldOut(*(part.cpu() for part in held_out))

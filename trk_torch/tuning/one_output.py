@@ -9,9 +9,9 @@ from torch import Tensor
 from trk_torch.core.config import check_choice
 from trk_torch.core.design import Design
 from trk_torch.core.kriging_system import KrigingSystem
-from trk_torch.core.likelihood import NO_NUGGET
 from trk_torch.core.newton import Minimum, Status
-from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, stack_weights
+from trk_torch.core.parameters import Parameters
+from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, Weights
 from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning import auto
@@ -53,9 +53,9 @@ class Report:
 
 
 class FittedOutput(NamedTuple):
-    """One output's ``d + 1`` parameters, its penalty, and the factor on its sigma^2."""
+    """One output's packed parameters, its penalty, and the factor on its sigma^2."""
 
-    parameters: Tensor
+    point: Tensor
     penalty: Penalty | None
     variance_scale: float
     report: Report
@@ -66,20 +66,20 @@ def fit_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> 
     config, design = sample.config, sample.whole()
     penalty, tuning, notes = _choose_penalty(sample, design, option, progress)
     with torch.inference_mode():
-        found = ThetaFitter(design, config).fit(stack_weights([penalty], design.x))
-    parameters, scale = found.point[0].clone(), 1.0
+        found = ThetaFitter(design, config).fit(Weights.of([penalty], design.x))
+    parameters, scale = Parameters.unpack(found.point), 1.0
     if noisy := _as_noisy(sample, design, parameters):
         return fit_output(noisy, option, progress)
     if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
         if tuning is not None:
             scale = float(tuning.calibration[tuning.best_index])
         elif penalty is None:
-            system = KrigingSystem.solve(design, parameters[None], config)
+            system = KrigingSystem.solve(design, parameters, config)
             residuals, variances = system.leave_one_out()
             scale = float(squared_scores(residuals, variances * system.sigma2).nanmean())
     # Held-out errors that look too good are no reason to be more confident than the likelihood.
     scale = scale if scale > 1 else 1.0
-    return FittedOutput(parameters, penalty, scale, _report(found, tuning, notes))
+    return FittedOutput(found.point[0].clone(), penalty, scale, _report(found, tuning, notes))
 
 
 def refit_output(
@@ -88,29 +88,28 @@ def refit_output(
     """Fit from an earlier model's parameters, keeping its penalty and calibration."""
     design = sample.whole()
     with torch.inference_mode():
-        found = ThetaFitter(design, sample.config).refine(stack_weights([penalty], design.x), start)
-    if noisy := _as_noisy(sample, design, found.point[0]):
+        found = ThetaFitter(design, sample.config).refine(Weights.of([penalty], design.x), start)
+    if noisy := _as_noisy(sample, design, Parameters.unpack(found.point)):
         return refit_output(noisy, start, penalty, variance_scale)
     scale = variance_scale if sample.y_var is None else 1.0
     return FittedOutput(found.point[0].clone(), penalty, scale, _report(found, None, ()))
 
 
-def _as_noisy(sample: Sample, design: Design, parameters: Tensor) -> Sample | None:
+def _as_noisy(sample: Sample, design: Design, parameters: Parameters) -> Sample | None:
     """The sample with noise="estimate", if noise="auto" chose to interpolate it and could not.
 
     A strong penalty can cause that by itself, so the unpenalised fit has to agree.
     """
     config = sample.config
 
-    def interpolates(point: Tensor) -> bool:
-        return not (
-            point[0, -1] > NO_NUGGET or KrigingSystem.solve(design, point, config).floor_is_noise
-        )
+    def interpolates(fitted: Parameters) -> bool:
+        return not (fitted.has_nugget or KrigingSystem.solve(design, fitted, config).floor_is_noise)
 
-    if config.noise != "auto" or parameters[-1] > NO_NUGGET or interpolates(parameters[None]):
+    if config.noise != "auto" or parameters.has_nugget or interpolates(parameters):
         return None
     with torch.inference_mode():
-        if interpolates(ThetaFitter(design, config).fit(stack_weights([None], design.x)).point):
+        unpenalized = ThetaFitter(design, config).fit(Weights.of([None], design.x))
+        if interpolates(Parameters.unpack(unpenalized.point)):
             return None
     return sample._replace(config=replace(config, noise="estimate"))
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import added_diagonal
 from trk_torch.core.newton import Status
-from trk_torch.core.penalties import Penalty
+from trk_torch.core.parameters import Parameters
+from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold, pad
@@ -105,17 +106,17 @@ class CrossValidation:
         self.y_scale = scaling.y_scale
         self.noise = None if sample.y_var is None else sample.y_var[index] / self.y_scale.square()
 
-    def run(self, weights: Tensor, on_finished: OnFinished = None) -> HeldOut:
+    def run(self, weights: Weights, on_finished: OnFinished = None) -> HeldOut:
         """Fit every fold under each penalty (see ``ThetaFitter.fit``), and test the fits."""
         found = self.fitter.fit(weights, on_finished)
-        owner = self.fitter.owners(weights.shape[-2])
+        owner = self.fitter.owners(weights.lasso.shape[-2])
         errors, squared_z = self.fitter.shared(self._test, owner, found.point)
         errors = torch.where((found.status == Status.FAILED)[:, None], torch.inf, errors)
-        parts = (errors, squared_z, found.point[:, :-1].exp())
+        parts = (errors, squared_z, Parameters.unpack(found.point).log_theta.exp())
         return HeldOut(*(part.unflatten(0, (len(self.x), -1)) for part in parts))
 
-    def _test(self, owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        design = self.fitter.design.take(owner)
+    def _test(self, owner: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        design, parameters = self.fitter.design.take(owner), Parameters.unpack(points)
         system = KrigingSystem.solve(design, parameters, self.fitter.config)
         mean, variance = system.mean_and_variance(self.x[owner])
         tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
