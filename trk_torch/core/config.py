@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
-_CHOICES = {
+from trk_torch.core.kernels import KERNELS
+
+_CHOICES: dict[str, Collection[str]] = {
     "trend": ("constant", "linear", "quadratic"),
-    "kernel": ("rbf", "matern52", "matern32"),
+    "kernel": KERNELS,
     "noise": ("auto", "none", "estimate"),
     "likelihood": ("reml", "ml"),
     "objective": ("log", "additive"),
@@ -51,7 +53,7 @@ class Config:
 
     Attributes:
         trend: The polynomial mean. "quadratic" includes the cross terms.
-        kernel: The correlation function, with one theta for each input.
+        kernel: "rbf", "matern52" or "matern32", with one theta for each input.
         noise: "none" interpolates, "estimate" fits a nugget, and "auto" fits both and
             interpolates unless the nugget is clearly more likely. Known variances override it.
         likelihood: Restricted or plain maximum likelihood.
@@ -70,7 +72,7 @@ class Config:
     """
 
     trend: Literal["constant", "linear", "quadratic"] = "linear"
-    kernel: Literal["rbf", "matern52", "matern32"] = "rbf"
+    kernel: str = "rbf"
     noise: Literal["auto", "none", "estimate"] = "auto"
     likelihood: Literal["reml", "ml"] = "reml"
     objective: Literal["log", "additive"] = "log"

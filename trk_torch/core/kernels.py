@@ -1,14 +1,14 @@
-"""Correlation as a function of D = sum_k theta_k (x_k - x'_k)^2.
+"""Correlation functions. Each owns its formula and its derivative; to add one, add it here.
 
-With theta = 1 / (2 l^2), GPyTorch's scaled distance is r = sqrt(2 D).
+They are functions of D = sum_k theta_k (x_k - x'_k)^2. With theta = 1 / (2 l^2), GPyTorch's scaled
+distance is r = sqrt(2 D).
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
-
-_MATERN_RATE = {"matern52": math.sqrt(10), "matern32": math.sqrt(6)}
 
 
 def distance(left: Tensor, right: Tensor) -> Tensor:
@@ -20,21 +20,67 @@ def distance(left: Tensor, right: Tensor) -> Tensor:
     return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def correlation(kernel: str, root: Tensor) -> Tensor:
-    """The correlation at ``root`` = sqrt(D), as a tensor that the caller may change in place.
+class Kernel(ABC):
+    """A correlation function.
 
-    Outside autograd, the RBF overwrites ``root``: fresh memory costs more than the arithmetic.
+    Attributes:
+        nu: Its smoothness if it is one of GPyTorch's Matérn family, where infinity is the RBF.
     """
-    if kernel == "rbf":
-        return (
-            torch.exp(-root * root).clone() if root.requires_grad else root.mul_(root).neg_().exp_()
-        )
-    scaled = _MATERN_RATE[kernel] * root
-    polynomial = 1 + scaled if kernel == "matern32" else 1 + scaled + scaled * scaled / 3
-    return polynomial * torch.exp(-scaled)
+
+    nu: float | None = None
+
+    @abstractmethod
+    def at(self, root: Tensor) -> Tensor:
+        """The correlation at ``root`` = sqrt(D), which the caller may change in place."""
+
+    @abstractmethod
+    def decay(self, root: Tensor, correlation: Tensor) -> Tensor:
+        """Minus the derivative in D, given ``at``'s argument and result. It may reuse either."""
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        """The ``batch x n x k`` correlations of points that are multiplied by sqrt(theta)."""
+        return self.at(distance(left, right))
 
 
-def matern_decay(kernel: str, root: Tensor) -> Tensor:
-    """Minus a Matérn correlation's derivative in D. The RBF's is the correlation itself."""
-    scaled = _MATERN_RATE[kernel] * root
-    return torch.exp(-scaled) * (3.0 if kernel == "matern32" else (5 / 3) * (1 + scaled))
+class RBF(Kernel):
+    """exp(-D)."""
+
+    nu = math.inf
+
+    def at(self, root: Tensor) -> Tensor:
+        if root.requires_grad:
+            return torch.exp(-root * root).clone()
+        return root.mul_(root).neg_().exp_()  # Fresh memory costs more than the arithmetic.
+
+    def decay(self, root: Tensor, correlation: Tensor) -> Tensor:
+        return correlation
+
+
+class Matern52(Kernel):
+    """(1 + s + s^2 / 3) exp(-s), with s = sqrt(10 D)."""
+
+    nu = 2.5
+
+    def at(self, root: Tensor) -> Tensor:
+        s = math.sqrt(10) * root
+        return (1 + s + s * s / 3) * torch.exp(-s)
+
+    def decay(self, root: Tensor, correlation: Tensor) -> Tensor:
+        s = math.sqrt(10) * root
+        return torch.exp(-s) * ((5 / 3) * (1 + s))
+
+
+class Matern32(Kernel):
+    """(1 + s) exp(-s), with s = sqrt(6 D)."""
+
+    nu = 1.5
+
+    def at(self, root: Tensor) -> Tensor:
+        s = math.sqrt(6) * root
+        return (1 + s) * torch.exp(-s)
+
+    def decay(self, root: Tensor, correlation: Tensor) -> Tensor:
+        return 3 * torch.exp(-math.sqrt(6) * root)
+
+
+KERNELS: dict[str, Kernel] = {"rbf": RBF(), "matern52": Matern52(), "matern32": Matern32()}

@@ -15,9 +15,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from trk_torch.core import kernels
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, trend_basis
+from trk_torch.core.kernels import KERNELS
 from trk_torch.core.likelihood import Factor, factorize, profile
 from trk_torch.core.linalg import invert_lower, solve_triangular
 from trk_torch.core.parameters import Parameters
@@ -123,9 +123,9 @@ class KrigingSystem(NamedTuple):
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """k (``batch x q x n``) and f (``batch x q x p``) at ``batch x q x d`` points."""
         design = self.design
-        distance = kernels.distance(x * self.root_theta, design.x * self.root_theta)
+        k = KERNELS[self.kernel](x * self.root_theta, design.x * self.root_theta)
         return (
-            kernels.correlation(self.kernel, distance).mul_(design.rows.unsqueeze(-2)),
+            k.mul_(design.rows.unsqueeze(-2)),
             trend_basis(x, design.terms.shape[-1]) * design.terms.unsqueeze(-2),
         )
 

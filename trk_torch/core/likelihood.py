@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from trk_torch.core import kernels
 from trk_torch.core.config import Config
 from trk_torch.core.design import EPSILON, Design
+from trk_torch.core.kernels import KERNELS, distance
 from trk_torch.core.linalg import diagonal, invert_lower, lower_gram, upper_factor
 from trk_torch.core.parameters import Parameters
 
@@ -29,7 +29,7 @@ class Factor(NamedTuple):
     """R and its factorisations, for ``batch`` members.
 
     Attributes:
-        distance: ``batch x n x n`` scaled distances, for a Matérn kernel.
+        distance: ``batch x n x n`` scaled distances, for the kernel's derivative.
         matrix: ``batch x n x n`` R.
         cholesky_factor: ``batch x n x n`` lower triangle L, with L L' = R.
         whitened: ``batch x n x (p + 1)`` L^-1 [F, y].
@@ -72,10 +72,10 @@ def added_diagonal(design: Design, parameters: Parameters) -> Tensor:
 def factorize(design: Design, parameters: Parameters, kernel: str, floor: Tensor) -> Factor:
     """Build and factorise R with a ``batch`` nugget floor."""
     points = design.x * (0.5 * parameters.log_theta.unsqueeze(-2)).exp()
-    distance = kernels.distance(points, points)
+    root = distance(points, points)
     rows = design.rows
     # A masked row becomes a row of the identity.
-    matrix = kernels.correlation(kernel, distance).mul_(rows.unsqueeze(-1)).mul_(rows.unsqueeze(-2))
+    matrix = KERNELS[kernel].at(root).mul_(rows.unsqueeze(-1)).mul_(rows.unsqueeze(-2))
     added = torch.addcmul(1 - rows, rows, floor.unsqueeze(-1)) + added_diagonal(design, parameters)
     diagonal(matrix).add_(added)
     cholesky_factor, info = torch.linalg.cholesky_ex(matrix)
@@ -85,7 +85,7 @@ def factorize(design: Design, parameters: Parameters, kernel: str, floor: Tensor
     pivots = torch.nn.functional.pad(1 - design.terms, (0, 1), value=LEAST_RESIDUAL)
     anchor = torch.diag_embed(pivots).expand(*whitened.shape[:-2], -1, -1)
     triangle = upper_factor(torch.cat([whitened, anchor], -2))
-    return Factor(distance, matrix, cholesky_factor, whitened, triangle, info != 0)
+    return Factor(root, matrix, cholesky_factor, whitened, triangle, info != 0)
 
 
 def degrees_of_freedom(design: Design, config: Config) -> Tensor:
@@ -131,10 +131,8 @@ def likelihood_derivatives(design: Design, parameters: Parameters, config: Confi
     weights = lower_gram(inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
     weights_diagonal = diagonal(weights) * design.rows
 
-    if config.kernel == "rbf":
-        decay = factor.matrix
-    else:
-        decay = kernels.matern_decay(config.kernel, factor.distance)
+    decay = KERNELS[config.kernel].decay(factor.distance, factor.matrix)
+    if decay is not factor.matrix:
         decay.mul_(design.rows.unsqueeze(-1)).mul_(design.rows.unsqueeze(-2))
     diagonal(decay).zero_()
     x, d = design.x, design.x.shape[-1]

@@ -14,8 +14,8 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from trk_torch.core import kernels
 from trk_torch.core.design import Scaling
+from trk_torch.core.kernels import KERNELS
 from trk_torch.core.kriging_system import KrigingSystem, relative_variance
 
 
@@ -68,7 +68,7 @@ class KrigingCovariance(LinearOperator):
     def to_dense(self) -> Tensor:
         if self._dense is None:
             points, explained, trend, sigma2, _ = self._args
-            prior = kernels.correlation(self.kernel, kernels.distance(points, points))
+            prior = KERNELS[self.kernel](points, points)
             matrix = sigma2 * (prior - explained.mT @ explained + trend.mT @ trend)
             self._dense = matrix.diagonal_scatter(self._diagonal(), dim1=-2, dim2=-1)
         return self._dense

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import LinearMean, Mean
 from gpytorch.module import Module
@@ -18,6 +18,7 @@ from torch.nn import Parameter
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import count_terms, trend_basis
+from trk_torch.core.kernels import KERNELS
 from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS
 
 _LOG_TWO = math.log(2)
@@ -80,15 +81,32 @@ class ThetaMaternKernel(_ThetaLengthscale, MaternKernel):
     """A Matérn kernel with theta_k = 1 / (2 l_k^2) on standardised inputs."""
 
 
+class ThetaKernel(_ThetaLengthscale, Kernel):
+    """Any other of ``core.kernels``, by name."""
+
+    has_lengthscale = True
+
+    def __init__(self, bounds: tuple[float, float], name: str, **options: Any) -> None:
+        super().__init__(bounds, **options)
+        self.name = name
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        left, right = (x / (math.sqrt(2) * self.lengthscale) for x in (x1, x2))
+        if diag:
+            return KERNELS[self.name](left.unsqueeze(-2), right.unsqueeze(-2))[..., 0, 0]
+        return KERNELS[self.name](left, right)
+
+
 class ProfiledScaleKernel(ScaleKernel):
     """sigma^2 times the correlation."""
 
     def __init__(self, config: Config, d: int, batch_shape: torch.Size) -> None:
         options = {"ard_num_dims": d, "batch_shape": batch_shape}
-        if config.kernel == "rbf":
-            base: Module = ThetaRBFKernel(config.theta_bounds, **options)
+        if (nu := KERNELS[config.kernel].nu) is None:
+            base: Module = ThetaKernel(config.theta_bounds, config.kernel, **options)
+        elif nu == math.inf:
+            base = ThetaRBFKernel(config.theta_bounds, **options)
         else:
-            nu = 2.5 if config.kernel == "matern52" else 1.5
             base = ThetaMaternKernel(config.theta_bounds, nu=nu, **options)
         super().__init__(base, batch_shape=batch_shape)
         del self.raw_outputscale, self.raw_outputscale_constraint

@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from trk_torch.core import kernels
 from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
+from trk_torch.core.kernels import KERNELS
 from trk_torch.core.kriging_system import CLEAR_MISS
 from trk_torch.core.penalties import Penalty
 from trk_torch.data.checks import listed
@@ -105,8 +105,8 @@ def _flags(model: PenalizedGP, index: int) -> list[str]:
     theta = _member(model, model.theta, index, 1)
     rows = _member(model, system.design.rows, index, 1) > 0
     points = _member(model, system.design.x, index, 2)[rows] * theta.sqrt()
-    nearest = kernels.distance(points, points).fill_diagonal_(1e6).amin(-1).median()
-    if len(points) > 1 and kernels.correlation(system.kernel, nearest) < _ISOLATED:
+    nearest = KERNELS[system.kernel](points, points).fill_diagonal_(0).amax(-1).median()
+    if len(points) > 1 and nearest < _ISOLATED:
         found.append(
             "The correlation matrix is near the identity, so away from the data the prediction "
             "is only the trend. More runs or fewer inputs would help."
