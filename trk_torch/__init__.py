@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from trk_torch.core.penalties import Lasso as Lasso
     from trk_torch.core.penalties import Pooling as Pooling
     from trk_torch.core.penalties import Ridge as Ridge
-    from trk_torch.data.checks import FitWarning as FitWarning
+    from trk_torch.data.messages import DataError as DataError
+    from trk_torch.data.messages import FitWarning as FitWarning
+    from trk_torch.data.messages import Wording as Wording
     from trk_torch.model.fit import fit as fit
     from trk_torch.model.mll import PenalizedMarginalLogLikelihood as PenalizedMarginalLogLikelihood
     from trk_torch.model.trk_model import TRKModel as TRKModel
@@ -31,7 +33,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "Config": "core.config",
     "ElasticNet": "core.penalties",
-    "FitWarning": "data.checks",
+    "DataError": "data.messages",
+    "FitWarning": "data.messages",
+    "Wording": "data.messages",
     "GSCV": "tuning.gscv",
     "Lasso": "core.penalties",
     "PenalizedMarginalLogLikelihood": "model.mll",

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -23,7 +24,7 @@ MOVED = {
     "estimator": ("adapters.scikit_learn",),
     "exact_gp": ("gp.kriging_gp",),
     "fitting": ("model.fit",),
-    "inputs": ("data.checks",),
+    "inputs": ("data.checks", "data.messages"),
     "mll": ("model.mll",),
     "modules": ("gp.modules",),
     "pathwise": ("gp.sample_paths",),
@@ -43,6 +44,8 @@ _RENAMED = {
     "retrain_output": "refit_output",
     "train_output": "fit_output",
 }
+# Functions of a model that became its properties.
+_PROPERTIES = {"summary": {"input_names": "input_labels", "output_names": "output_labels"}}
 
 
 class _OldPaths(MetaPathFinder, Loader):
@@ -59,6 +62,7 @@ class _OldPaths(MetaPathFinder, Loader):
         for new in reversed(MOVED[old]):
             names |= vars(import_module(_PACKAGE + new))
         names |= {was: names[now] for was, now in _RENAMED.items() if now in names}
+        names |= {was: attrgetter(now) for was, now in _PROPERTIES.get(old, {}).items()}
         kept = ("__all__", "__doc__")
         vars(module).update({k: v for k, v in names.items() if k in kept or k[:2] != "__"})
 

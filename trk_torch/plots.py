@@ -14,7 +14,6 @@ from trk_torch.analysis.sensitivity import SobolIndices, sobol_indices
 from trk_torch.core.config import check_choice
 from trk_torch.core.penalties import ElasticNet
 from trk_torch.data.checks import as_tensor
-from trk_torch.model.summary import input_names, output_names
 from trk_torch.model.trk_model import TRKModel
 from trk_torch.tuning.validation import GSCVResult
 
@@ -41,15 +40,15 @@ def slice_1d(
     ax: Axes | None = None,
 ) -> Axes:
     """The mean and its band along one input, with the others ``at`` a point or their medians."""
-    model, names = single_output(model, output), input_names(model)
+    model, names = single_output(model, output), model.input_labels
     column = position("input", input, names)
     (steps,), points = _grid(model, [column], 200, at, bounds)
     prediction, ax = model.predict(points), _axes(ax)
     ax.fill_between(steps, *prediction.interval(level), alpha=0.25, label=f"{level:.0%} interval")
     ax.plot(steps, prediction.mean, label="mean")
     if len(names) == 1:
-        ax.plot(model._raw_inputs().cpu()[:, 0], _observed(model), "k.", label="runs")
-    ax.set(xlabel=_text(names[column]), ylabel=_text(output_names(model)[0]))
+        ax.plot(model.original_inputs.cpu()[:, 0], _observed(model), "k.", label="runs")
+    ax.set(xlabel=_text(names[column]), ylabel=_text(model.output_labels[0]))
     ax.legend()
     return ax
 
@@ -66,16 +65,22 @@ def surface_2d(
 ) -> Axes:
     """The mean or the standard deviation over two inputs, with the runs projected onto it."""
     check_choice("show", show, ("mean", "std"))
-    model, names = single_output(model, output), input_names(model)
+    model, names = single_output(model, output), model.input_labels
     columns = [position("inputs", key, names) for key in inputs]
     if len(set(columns)) != 2:
         raise ValueError(f"inputs={inputs!r} is not usable. Pass two different inputs.")
     steps, points = _grid(model, columns, 80, at, bounds)
     values, ax = getattr(model.predict(points), show).reshape(80, 80), _axes(ax)
     filled = ax.contourf(*steps, values, 20, cmap="viridis" if show == "mean" else "magma")
-    ax.figure.colorbar(filled, ax=ax, label=_text(f"{show} of {output_names(model)[0]}"))
+    ax.figure.colorbar(filled, ax=ax, label=_text(f"{show} of {model.output_labels[0]}"))
     ax.plot(
-        *model._raw_inputs().cpu().T[columns], "o", c="w", mec="k", ms=4, scalex=False, scaley=False
+        *model.original_inputs.cpu().T[columns],
+        "o",
+        c="w",
+        mec="k",
+        ms=4,
+        scalex=False,
+        scaley=False,
     )
     ax.set(xlabel=_text(names[columns[0]]), ylabel=_text(names[columns[1]]))
     return ax
@@ -127,7 +132,7 @@ def theta_path(
     kept, places = _path(result, ax)
     theta = result.theta[kept].log().mean(1).exp().numpy()
     numbered = [f"x{k + 1}" for k in range(theta.shape[1])]
-    names = input_names(source) if isinstance(source, TRKModel) else numbered
+    names = source.input_labels if isinstance(source, TRKModel) else numbered
     lines = ax.plot(places, theta, ".-")
     ax.axvline(places[kept.index(result.best_index)], color="k", linestyle=":")
     ax.set(ylabel="theta", yscale="log")
@@ -143,7 +148,7 @@ def leave_one_out(model: TRKModel, *, output: Key | None = None, ax: Axes | None
     mean, reach = left_out.mean.cpu(), (left_out.interval()[1] - left_out.mean).cpu()
     ax.errorbar(actual, mean, reach, fmt="o", ms=3, elinewidth=0.7)
     ax.axline((float(actual.mean()),) * 2, slope=1, color="k", linewidth=0.8)
-    name = _text(output_names(model)[0]) + " (transformed)" * hasattr(model, "outcome_transform")
+    name = _text(model.output_labels[0]) + " (transformed)" * hasattr(model, "outcome_transform")
     ax.set(xlabel=f"actual {name}", ylabel="leave-one-out prediction")
     return ax
 
@@ -183,7 +188,7 @@ def report(model: TRKModel) -> Figure:
         single = single_output(model, index)
         indices, box = sobol_indices(single), input_box(single)
         ranked = sorted(indices.total, key=indices.total.__getitem__, reverse=True)
-        widths = dict(zip(input_names(single), (box[1] - box[0]).tolist(), strict=True))
+        widths = dict(zip(single.input_labels, (box[1] - box[0]).tolist(), strict=True))
         varying = [name for name in ranked if widths[name] > 0]
         axes = list(part.subplots(2, 3).flat)
         leave_one_out(single, ax=axes.pop(0))
@@ -198,7 +203,7 @@ def report(model: TRKModel) -> Figure:
             surface_2d(single, (varying[0], varying[1]), show="std", ax=axes.pop(0))
         for unused in axes:
             unused.remove()
-        part.suptitle(_text(f"{output_names(single)[0]}: penalty {single.penalty}"))
+        part.suptitle(_text(f"{single.output_labels[0]}: penalty {single.penalty}"))
     return figure
 
 
@@ -226,7 +231,7 @@ def _grid(
     model: TRKModel, columns: Sequence[int], size: int, at: Any, bounds: Any
 ) -> tuple[Any, Any]:
     """Steps along some inputs, and the points of their grid with the other inputs held."""
-    X, box = model._raw_inputs().cpu(), input_box(model, bounds).cpu().numpy()
+    X, box = model.original_inputs.cpu(), input_box(model, bounds).cpu().numpy()
     centre = X.median(0).values if at is None else as_tensor("at", at, torch.device("cpu"))
     if centre.shape != X.shape[-1:]:
         raise ValueError(f"at has shape {tuple(centre.shape)}. Pass {X.shape[-1]} numbers.")

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from trk_torch.data.checks import as_tensor, listed
-from trk_torch.model.summary import input_names, output_names
+from trk_torch.data.checks import as_tensor
+from trk_torch.data.messages import listed
 from trk_torch.model.trk_model import TRKModel
 
 
@@ -29,7 +29,7 @@ def single_output(model: TRKModel, output: int | str | None) -> TRKModel:
         raise ValueError("model is a batch of models. Fit one to a single data set.")
     if output is None and model.num_outputs == 1:
         return model
-    names = output_names(model)
+    names = model.output_labels
     index = position("output", output, names)
     single = model.subset_output([index])
     single.output_names = (names[index],)
@@ -38,7 +38,7 @@ def single_output(model: TRKModel, output: int | str | None) -> TRKModel:
 
 def input_box(model: TRKModel, bounds: Any = None) -> Tensor:
     """``2 x d`` bounds: as given, or the data's range with any named inputs' bounds replaced."""
-    X, names = model._raw_inputs(), input_names(model)
+    X, names = model.original_inputs, model.input_labels
     box = torch.stack([X.amin(0), X.amax(0)])
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():

@@ -37,7 +37,7 @@ def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: in
     """
     if (box[0] == box[1]).all():
         raise ValueError("Every input is fixed, so there is nothing to choose. Widen --bounds.")
-    runs = model._raw_inputs()
+    runs = model.original_inputs
     fitted = model.predict(runs).mean
     best = fitted.max() if maximize else fitted.min()
     unit = (1 if maximize else -1) * (float(fitted.std(correction=0)) or 1.0)

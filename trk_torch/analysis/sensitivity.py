@@ -7,7 +7,6 @@ import scipy.stats
 
 from trk_torch.analysis.columns import input_box, single_output
 from trk_torch.core.config import check_count
-from trk_torch.model.summary import input_names
 from trk_torch.model.trk_model import TRKModel
 
 
@@ -43,7 +42,7 @@ def sobol_indices(
         samples: A power of two. The model is evaluated at d + 2 times as many points.
         seed: Seeds the Sobol' sequence.
     """
-    model, names = single_output(model, output), input_names(model)
+    model, names = single_output(model, output), model.input_labels
     if check_count("samples", samples, 2) & (samples - 1):
         raise ValueError(f"samples={samples} is not a power of two. Pass one, such as 4096.")
     lower, upper = input_box(model, bounds).cpu().numpy()

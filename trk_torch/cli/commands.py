@@ -34,7 +34,8 @@ def fit(arguments: Namespace) -> None:
         raise ValueError(f"{table.path} has no run with a value for every target.")
     X, Y = ([[table.number(row, c) for c in part] for row in rows] for part in (inputs, targets))
 
-    from trk_torch.data.checks import listed, training_data
+    from trk_torch.data.checks import training_data
+    from trk_torch.data.messages import listed
 
     if failed:
         warnings.warn(
@@ -69,11 +70,10 @@ def fit(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    from trk_torch.model.summary import input_names, output_names
 
     _check_output(arguments.output, arguments.table, arguments.model)
     model = _load(arguments.model, arguments.device)
-    names = input_names(model)
+    names = model.input_labels
     table = _read(arguments, names)
     kept = [c for c, _ in enumerate(table.names) if not table.is_empty(c)]
     numeric = [c for c in kept if table.is_numeric(c)]
@@ -96,7 +96,7 @@ def predict(arguments: Namespace) -> None:
 
     titles = dict(enumerate(table.names)) | dict(zip(inputs, names, strict=True))
     added = [
-        f"{y}_{part}" for y in output_names(model) for part in ("mean", "std", "lower", "upper")
+        f"{y}_{part}" for y in model.output_labels for part in ("mean", "std", "lower", "upper")
     ]
     kept = [c for c in kept if c in inputs or titles[c] not in added]
     lines = (
@@ -112,12 +112,11 @@ def predict(arguments: Namespace) -> None:
 def suggest(arguments: Namespace) -> None:
     from trk_torch.analysis.columns import input_box, single_output
     from trk_torch.analysis.next_runs import next_runs
-    from trk_torch.model.summary import input_names, output_names
 
     _check_output(arguments.output, arguments.model)
     model = _load(arguments.model, None)
-    names, maximize = input_names(model), arguments.minimize is None
-    target = _named(arguments.maximize if maximize else arguments.minimize, output_names(model))
+    names, maximize = model.input_labels, arguments.minimize is None
+    target = _named(arguments.maximize if maximize else arguments.minimize, model.output_labels)
     bounds = {}
     for text in arguments.bounds or ():
         name, _, ends = text.rpartition("=")

@@ -1,6 +1,8 @@
 """Turning what users pass into float64 tensors, or into an error that says what to change."""
 
+import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +10,10 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
+from trk_torch.data.messages import DataError, Message, listed
 
 Device = torch.device | str | None
 Names = tuple[str, ...] | None
-
-
-class FitWarning(UserWarning):
-    """The data made a fit do something other than what was asked. The summary repeats it."""
 
 
 class TrainingData(NamedTuple):
@@ -25,12 +24,6 @@ class TrainingData(NamedTuple):
     Y_var: Tensor | None
     input_names: Names
     output_names: Names
-
-
-def listed(items: Sequence[object], most: int = 8) -> str:
-    """The first few items, for a message."""
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
 
 
 def check_config(config: object) -> None:
@@ -93,15 +86,49 @@ def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
         ) from None
 
 
-def check_rows(name: str, bad: Tensor, problem: str, remedy: str) -> None:
+def labels(names: Names, letter: str, count: int) -> tuple[str, ...]:
+    """Columns' names, or else x1, x2, ... A single output is y."""
+    if names:
+        return names
+    return (
+        ("y",) if (letter, count) == ("y", 1) else tuple(f"{letter}{k + 1}" for k in range(count))
+    )
+
+
+def check_rows(name: str, columns: Sequence[str], bad: Tensor, problem: str, remedy: str) -> None:
     """Raise if any entry of the ``batch x n x k`` mask is set, naming its rows."""
     if bad.any():
-        rows = bad.any(-1).reshape(-1, bad.shape[-2]).any(0).nonzero().flatten().tolist()
-        raise ValueError(f"{name} has {problem} in rows {listed(rows)} (from 0). {remedy}")
+        bad = bad.reshape(-1, *bad.shape[-2:]).any(0)
+        raise DataError(
+            Message(
+                f"{name} has {problem} in rows {{rows}}. {remedy}",
+                rows=tuple(bad.any(1).nonzero().flatten().tolist()),
+                columns=tuple(compress(columns, bad.any(0).tolist())),
+            )
+        )
 
 
-def _check_finite(name: str, values: Tensor) -> None:
-    check_rows(name, ~values.isfinite(), "NaN or infinity", "Remove those rows or fill them in.")
+def check_values(name: str, columns: Sequence[str], values: Tensor, largest: float = 1e75) -> None:
+    """Raise unless ``batch x n x k`` values are finite, and small enough to square twice."""
+    if not (values.abs() < largest).all():
+        remedy = "Remove those rows or fill them in."
+        check_rows(name, columns, ~values.isfinite(), "NaN or infinity", remedy)
+        too_large = values.abs() > largest
+        check_rows(
+            name,
+            columns,
+            too_large,
+            f"values beyond {largest:g}".replace("+", ""),
+            "Use larger units.",
+        )
+
+
+def _given_names(argument: str, names: Sequence[str] | None, table: Any, count: int) -> Names:
+    if names is None:
+        return column_names(table)
+    if isinstance(names, str) or len(names) != count:
+        raise ValueError(f"{argument}={names!r} is not usable. Pass a list of {count} names.")
+    return tuple(map(str, names))
 
 
 def _check_matrix(name: str, X: Tensor) -> None:
@@ -114,7 +141,14 @@ def _check_matrix(name: str, X: Tensor) -> None:
 
 @torch.inference_mode(False)  # So that the copies can take part in autograd later.
 def training_data(
-    X: Any, y: Any, y_var: Any, device: Device, names: tuple[str, str, str] = ("X", "y", "y_var")
+    X: Any,
+    y: Any,
+    y_var: Any,
+    device: Device,
+    names: tuple[str, str, str] = ("X", "y", "y_var"),
+    *,
+    input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
 ) -> TrainingData:
     """Check and copy training data. ``names`` are the caller's names for the three arguments."""
     x_name, y_name, var_name = names
@@ -131,9 +165,16 @@ def training_data(
             f"{y_name} has shape {given_shape} and {x_name} has shape {tuple(inputs.shape)}. Pass "
             f"one row of {y_name} for each of the {inputs.shape[-2]} rows of {x_name}."
         )
-    for name, values in ((x_name, inputs), (y_name, outputs)):
-        _check_finite(name, values)
-        check_rows(name, values.abs() > 1e75, "values beyond 1e75", "Use larger units.")
+    d, m = inputs.shape[-1], outputs.shape[-1]
+    input_names = _given_names("input_names", input_names, X, d)
+    output_names = _given_names("output_names", output_names, y, m)
+    if input_names and len(set(input_names)) < len(input_names):
+        repeated = tuple(sorted({name for name in input_names if input_names.count(name) > 1}))
+        template = f"{x_name} has several columns named {{columns}}. Rename them."
+        raise DataError(Message(template, columns=repeated))
+    y_labels = labels(output_names, "y", m)
+    check_values(x_name, labels(input_names, "x", d), inputs)
+    check_values(y_name, y_labels, outputs)
 
     variances = None
     if y_var is not None:
@@ -146,16 +187,14 @@ def training_data(
                 f"for each value of {y_name}, in the shape {given_shape}."
             )
         variances = variances.reshape(outputs.shape if variances.dim() else ()).expand_as(outputs)
-        _check_finite(var_name, variances)
-        check_rows(var_name, variances < 0, "negative values", "Pass variances of at least 0.")
+        check_values(var_name, y_labels, variances, math.inf)
+        check_rows(
+            var_name, y_labels, variances < 0, "negative values", "Pass variances of at least 0."
+        )
         variances = variances.detach().clone()
 
-    input_names = column_names(X)
-    if input_names and len(set(input_names)) < len(input_names):
-        repeated = sorted({name for name in input_names if input_names.count(name) > 1})
-        raise ValueError(f"{x_name} has several columns named {listed(repeated)}. Rename them.")
     return TrainingData(
-        inputs.detach().clone(), outputs.detach().clone(), variances, input_names, column_names(y)
+        inputs.detach().clone(), outputs.detach().clone(), variances, input_names, output_names
     )
 
 
@@ -163,14 +202,16 @@ def select_columns(X: Any, names: Names) -> Any:
     """A data frame's columns in the order of ``names``; anything else as it is."""
     if names is None or not hasattr(X, "columns"):
         return X
-    labels = {str(label): label for label in X.columns}
-    missing = [repr(name) for name in names if name not in labels]
+    found = {str(label): label for label in X.columns}
+    missing = [name for name in names if name not in found]
     if missing:
-        raise ValueError(
-            f"X has no column {listed(missing)}. The model needs {listed(names, 30)}: add or "
-            "rename the column, or pass an array with the inputs in that order."
+        text = (
+            f"X has no column {listed(list(map(repr, missing)))}. The model needs "
+            f"{listed(names, 30)}: add or rename the column, or pass an array with the inputs in "
+            "that order."
         )
-    return X[[labels[name] for name in names]]
+        raise DataError(Message(text, columns=tuple(missing)))
+    return X[[found[name] for name in names]]
 
 
 def prediction_points(X: Any, d: int, names: Names, device: torch.device) -> Tensor:
@@ -182,5 +223,5 @@ def prediction_points(X: Any, d: int, names: Names, device: torch.device) -> Ten
             f"X has {points.shape[-1]} columns, but the model has {d} inputs. Pass the same "
             "columns as in training."
         )
-    _check_finite("X", points)
+    check_values("X", labels(names, "x", d), points, math.inf)
     return points

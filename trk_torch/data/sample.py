@@ -9,7 +9,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling, count_terms
 from trk_torch.core.memory import member_bytes, require_memory
-from trk_torch.data.checks import listed
+from trk_torch.data.messages import DataError, Message
 from trk_torch.data.repeats import Repeats, find_repeats
 
 
@@ -33,14 +33,15 @@ def check_conflicts(repeats: Repeats, y_var: Tensor | None, config: Config) -> N
         pairs = sorted({(int(repeats.site[tuple(place)]), place[-1]) for place in places})
         cause = "noise='none'" if y_var is None else "a noise variance of 0"
         remedy = (
-            "allow noise with Config(noise='auto') and no zero variances"
+            "allow noise with {option} and no zero variances"
             if y_var is None
             else "give them their variance"
         )
-        raise ValueError(
-            f"Rows {listed([f'{first} and {second}' for first, second in pairs])} (from 0) have "
-            f"the same X and different y, which {cause} cannot fit. Average them, or {remedy}."
+        template = (
+            f"Rows {{rows}} have the same X and different y, which {cause} cannot fit. Average "
+            f"them, or {remedy}."
         )
+        raise DataError(Message(template, sum(pairs, ()), option=("noise", "auto"), paired=True))
 
 
 def without_zero_noise(y_var: Tensor | None, config: Config) -> tuple[Tensor | None, Config]:

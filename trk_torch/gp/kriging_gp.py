@@ -118,7 +118,8 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return self.input_transform.preprocess_transform(self.train_inputs[0])
         return self.train_inputs[0]
 
-    def _raw_inputs(self) -> Tensor:
+    @property
+    def original_inputs(self) -> Tensor:
         """The ``batch x n x d`` training inputs as they were given."""
         X = self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
         assert X is not None
@@ -355,6 +356,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             )
             check_rows(
                 "Y",
+                ["y"],
                 (missed & repeats.conflict)[..., -x.shape[-2] :, None],
                 "another output at an input that the model interpolates,",
                 "Pass their noise variance, or call refit to estimate the noise.",

@@ -18,6 +18,8 @@ def fit(
     config: Config = Config(),
     device: Device = None,
     progress: bool | None = None,
+    input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
 ) -> TRKModel:
     """Tune and fit a model. Each output is fitted as if it were alone.
 
@@ -31,10 +33,13 @@ def fit(
         config: The other options.
         device: Where to work. By default, where X is.
         progress: Show a progress bar. By default, only on long work in a terminal or notebook.
+        input_names: Names for the columns of X. By default, a data frame's own.
+        output_names: Likewise for y.
 
     >>> X = [[x / 10] for x in range(11)]
     >>> model = fit(X, [x**3 for (x,) in X])
     >>> model.predict([[0.25]]).mean.round(4)
     array([0.0156])
     """
-    return TRKModel._fitted(training_data(X, y, y_var, device), penalty, config, progress)
+    data = training_data(X, y, y_var, device, input_names=input_names, output_names=output_names)
+    return TRKModel._fitted(data, penalty, config, progress)

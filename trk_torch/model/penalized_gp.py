@@ -8,7 +8,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.parameters import NO_NUGGET
 from trk_torch.core.penalties import Penalty, decode, encode
-from trk_torch.data.checks import TrainingData, as_tensor
+from trk_torch.data.checks import TrainingData, as_tensor, labels
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.prediction import Prediction
 from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty
@@ -32,6 +32,16 @@ class PenalizedGP(KrigingGP):
             "penalty_code", X.new_zeros(*self._aug_batch_shape, len(encode(None, X.shape[-1])))
         )
         self._set_penalty(penalty)
+
+    @property
+    def input_labels(self) -> tuple[str, ...]:
+        """``input_names``, or x1, x2, ... if there are none."""
+        return labels(self.input_names, "x", self.train_inputs[0].shape[-1])
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        """``output_names``, or else y, or y1, y2, ..."""
+        return labels(self.output_names, "y", self.num_outputs)
 
     # What the fit found
 

@@ -47,7 +47,7 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
         raise ValueError("A batch of fantasies cannot be saved. Save the model that it came from.")
     design, state, d = model._solve().design, model.state_dict(), model.theta.shape[-1]
     tensors = {
-        "X": model._raw_inputs(),
+        "X": model.original_inputs,
         "y": model.train_targets,
         "rows": design.rows,
         "terms": design.terms,
@@ -151,7 +151,7 @@ def _describe_option(option: PenaltyOption, model: PenalizedGP) -> Any:
         return option
     folds = option.folds
     if hasattr(folds, "get_n_splits"):  # A splitter is code, so its folds are saved instead.
-        X = model._raw_inputs().cpu().flatten(0, -2)[: model.train_targets.shape[-1]]
+        X = model.original_inputs.cpu().flatten(0, -2)[: model.train_targets.shape[-1]]
         y = model.train_targets.detach().cpu().flatten()[: len(X)]
         folds = dataclasses.replace(option, folds=folds.split(X.numpy(), y.numpy())).folds
     return {**vars(option), "folds": folds}

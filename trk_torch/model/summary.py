@@ -8,7 +8,7 @@ from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
 from trk_torch.core.kernels import KERNELS
 from trk_torch.core.kriging_system import CLEAR_MISS
 from trk_torch.core.penalties import Penalty
-from trk_torch.data.checks import listed
+from trk_torch.data.messages import Message, Wording
 from trk_torch.data.repeats import find_repeats
 from trk_torch.model.penalized_gp import PenalizedGP
 
@@ -16,26 +16,15 @@ from trk_torch.model.penalized_gp import PenalizedGP
 _ISOLATED = 0.01
 
 
-def input_names(model: PenalizedGP) -> tuple[str, ...]:
-    """The inputs' names, or x1, x2, ..."""
-    return model.input_names or tuple(f"x{k + 1}" for k in range(model.theta.shape[-1]))
-
-
-def output_names(model: PenalizedGP) -> tuple[str, ...]:
-    """The outputs' names, or y, or y1, y2, ..."""
-    m = model.num_outputs
-    return model.output_names or (("y",) if m == 1 else tuple(f"y{k + 1}" for k in range(m)))
-
-
-def notes(model: PenalizedGP) -> list[str]:
+def notes(model: PenalizedGP) -> list[Message]:
     """Where the model departs from what was asked of it, each said once."""
     found = (note for index in range(len(model._options)) for note in _notes(model, index))
     return list(dict.fromkeys(found))
 
 
-def raised_nugget(floor: torch.Tensor) -> str:
+def raised_nugget(floor: torch.Tensor) -> Message:
     """The note for a nugget above its usual floor."""
-    return f"The nugget was raised to {floor:.1e} so that the matrix could be factorised."
+    return Message(f"The nugget was raised to {floor:.1e} so that the matrix could be factorised.")
 
 
 def _member(model: PenalizedGP, tensor: torch.Tensor, index: int, dims: int) -> torch.Tensor:
@@ -46,30 +35,32 @@ def _member(model: PenalizedGP, tensor: torch.Tensor, index: int, dims: int) -> 
     )
 
 
-def _notes(model: PenalizedGP, index: int) -> list[str]:
-    system, names, asked = model._solve(), input_names(model), model.config.trend
+def _notes(model: PenalizedGP, index: int) -> list[Message]:
+    system, names, asked = model._solve(), model.input_labels, model.config.trend
     design, d = system.design, len(names)
     rows, terms = _member(model, design.rows, index, 1), _member(model, design.terms, index, 1)
     found = []
     if copies := (rows == 0).nonzero().flatten().tolist():
-        found.append(f"Rows {listed(copies)} (from 0) repeat earlier rows and were left out.")
+        found.append(Message("Rows {rows} repeat earlier rows and were left out.", tuple(copies)))
     if design.noise is None:
         X, y = (
             _member(model, model._inputs(), index, 2),
             _member(model, model.train_targets, index, 1),
         )
         if conflicts := find_repeats(X, y, None).conflict.nonzero().flatten().tolist():
-            found.append(
-                f"Rows {listed(conflicts)} (from 0) repeat earlier inputs with another output, "
-                "which is treated as noise."
+            text = (
+                "Rows {rows} repeat earlier inputs with another output, which is treated as noise."
             )
+            found.append(Message(text, tuple(conflicts)))
     ignored = (_member(model, model._scaling.x_scale, index, 2)[0] == IGNORED_SCALE).tolist()
     if any(ignored):
         constant = [name for name, flag in zip(names, ignored, strict=True) if flag]
-        found.append(f"Constant inputs are ignored: {listed(constant)}.")
+        found.append(Message("Constant inputs are ignored: {columns}.", columns=tuple(constant)))
     trend = trend_in_use(terms, d)
     if trend != asked:
-        found.append(f"Too few rows ({int(rows.sum())}) for a {asked} trend, so it is {trend}.")
+        found.append(
+            Message(f"Too few rows ({int(rows.sum())}) for a {asked} trend, so it is {trend}.")
+        )
     used = terms[: count_terms(trend, d)].tolist()
     labels = [("1", False), *zip(names, ignored, strict=True)]
     if trend == "quadratic":
@@ -78,28 +69,32 @@ def _notes(model: PenalizedGP, index: int) -> list[str]:
     if dropped := [
         name for (name, said), on in zip(labels, used, strict=False) if not (on or said)
     ]:
-        found.append(f"Redundant trend terms were dropped: {listed(dropped)}.")
+        found.append(
+            Message("Redundant trend terms were dropped: {columns}.", columns=tuple(dropped))
+        )
     floor = _member(model, system.floor, index, 0)
     if floor > _member(model, design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
     if model.config.optimizer == "gradient":
         found += _missed(model, index)
-    return found + list(report.notes if report else ())
+    return found + list(map(Message, report.notes if report else ()))
 
 
-def _missed(model: PenalizedGP, index: int) -> list[str]:
+def _missed(model: PenalizedGP, index: int) -> list[Message]:
     """Say if a fit that was to interpolate does not."""
     miss = _member(model, model._solve().misses, index, 1).max()
     if not (model._reports[index] and model.config.noise == "none" and miss > CLEAR_MISS):
         return []
     return [
-        f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
-        "noise='none'. Allow noise='auto' if the output is noisy, or weaken the penalty."
+        Message(
+            f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
+            "noise='none'. Allow noise='auto' if the output is noisy, or weaken the penalty."
+        )
     ]
 
 
-def _flags(model: PenalizedGP, index: int) -> list[str]:
+def _flags(model: PenalizedGP, index: int) -> list[Message]:
     """Signs of a poor fit."""
     system, found = model._solve(), []
     theta = _member(model, model.theta, index, 1)
@@ -108,22 +103,26 @@ def _flags(model: PenalizedGP, index: int) -> list[str]:
     nearest = KERNELS[system.kernel](points, points).fill_diagonal_(0).amax(-1).median()
     if len(points) > 1 and nearest < _ISOLATED:
         found.append(
-            "The correlation matrix is near the identity, so away from the data the prediction "
-            "is only the trend. More runs or fewer inputs would help."
+            Message(
+                "The correlation matrix is near the identity, so away from the data the prediction "
+                "is only the trend. More runs or fewer inputs would help."
+            )
         )
     high = model.config.theta_bounds[1]
-    pairs = zip(input_names(model), theta.tolist(), strict=True)
+    pairs = zip(model.input_labels, theta.tolist(), strict=True)
     if pressed := [name for name, value in pairs if value >= high * (1 - 1e-9)]:
-        found.append(f"Theta is on its upper bound for {listed(pressed)}: the output looks rough.")
+        text = "Theta is on its upper bound for {columns}: the output looks rough."
+        found.append(Message(text, columns=tuple(pressed)))
     if model.config.optimizer == "pattern":  # Common in the paper's sweeps, so it is no warning.
         found += _missed(model, index)
     report = model._reports[index]
     if report and not report.converged:
-        found.append("The optimiser stopped before converging. Raise Config(max_iterations=...).")
+        text = "The optimiser stopped before converging. Raise Config(max_iterations=...)."
+        found.append(Message(text))
     return found
 
 
-def summarize(model: PenalizedGP) -> str:
+def summarize(model: PenalizedGP, wording: Wording) -> str:
     """The text of ``TRKModel.summary``."""
     config, (n, d) = model.config, model.train_inputs[0].shape[-2:]
     lines = [
@@ -135,11 +134,15 @@ def summarize(model: PenalizedGP) -> str:
     errors = (left_out.mT if model.num_outputs > 1 else left_out) - model.train_targets
     for index in range(len(model._options)):
         member, output = divmod(index, model.num_outputs)
-        title = output_names(model)[output] + (f", batch {member}" if model.batch_shape else "")
+        title = model.output_labels[output] + (f", batch {member}" if model.batch_shape else "")
         if hasattr(model, "outcome_transform"):
             title += f", in the units of {type(model.outcome_transform).__name__}"
         rmse = float(_member(model, errors, index, 1).square().nanmean().sqrt())
         lines += ["", f"Output {title}", *(f"  {line}" for line in _describe(model, index, rmse))]
+        lines += [
+            f"  warning: {note.worded(wording)}"
+            for note in (*_notes(model, index), *_flags(model, index))
+        ]
     return "\n".join(lines)
 
 
@@ -165,7 +168,7 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
     noise = "none" if nugget < 1.01 * floor else f"estimated, standard deviation {deviation:.3g}"
     if model._known_noise is not None:
         noise = f"known, standard deviation {deviation:.3g}"
-    names = input_names(model)
+    names = model.input_labels
     width = max(map(len, names))
     thetas = zip(names, _member(model, model.theta, index, 1).tolist(), strict=True)
     return [
@@ -175,5 +178,4 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
         f"sigma^2   {sigma2:.4g}" + (f" (calibrated by a factor of {scale:.3g})" * (scale != 1)),
         "theta",
         *(f"  {name:<{width}}  {value:.3g}" for name, value in thetas),
-        *(f"warning: {note}" for note in (*_notes(model, index), *_flags(model, index))),
     ]

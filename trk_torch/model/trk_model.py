@@ -21,13 +21,13 @@ from trk_torch.core.parameters import Parameters
 from trk_torch.core.penalties import Penalty
 from trk_torch.data.checks import (
     Device,
-    FitWarning,
     TrainingData,
     check_config,
     prediction_points,
     select_columns,
     training_data,
 )
+from trk_torch.data.messages import FitWarning, Wording
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
 from trk_torch.gp.prediction import Prediction, predict
@@ -145,9 +145,9 @@ class TRKModel(PenalizedGP):
         points = prediction_points(X, train_X.shape[-1], self.input_names, train_X.device)
         return predict(self, points, observation_noise, as_array=not isinstance(X, Tensor))
 
-    def summary(self) -> str:
+    def summary(self, wording: Wording = Wording()) -> str:
         """The penalty, theta for each input, the noise, the cross-validated error and warnings."""
-        return summary.summarize(self)
+        return summary.summarize(self, wording)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, for ``trk_torch.load``. A failure leaves the old one."""
@@ -234,13 +234,13 @@ class TRKModel(PenalizedGP):
         super()._publish(system)
         if not self._warned and (system.floor > system.design.nugget_floor).any():
             self._warned = True
-            warnings.warn(summary.raised_nugget(system.floor.max()), FitWarning, stacklevel=2)
+            warnings.warn(FitWarning(summary.raised_nugget(system.floor.max())), stacklevel=2)
 
     def _warn(self, stacklevel: int) -> None:
         """Say, once in the model's life, where it departs from what was asked."""
         if not self._warned and (notes := summary.notes(self)):
             self._warned = True
-            warnings.warn(" ".join(notes), FitWarning, stacklevel=stacklevel)
+            warnings.warn(FitWarning(*notes), stacklevel=stacklevel)
 
 
 def load(path: str | os.PathLike[str], device: Device = None) -> TRKModel:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from trk_torch.core.config import check_count
 from trk_torch.core.design import trend_in_use
-from trk_torch.data.checks import listed
+from trk_torch.data.messages import listed
 from trk_torch.data.sample import Sample
 
 Rows = NDArray[np.int64]

@@ -15,7 +15,8 @@ from trk_torch.core.config import Config, check_choice, check_count, check_numbe
 from trk_torch.core.memory import budget_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished
-from trk_torch.data.checks import Device, FitWarning, check_config, resolve_device, training_data
+from trk_torch.data.checks import Device, check_config, resolve_device, training_data
+from trk_torch.data.messages import FitWarning
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.tuning.folds import Fold, check_folds, fold_notes, make_folds
 from trk_torch.tuning.progress import progress_bar
@@ -124,7 +125,7 @@ class GSCV:
         sample = Sample.of(data.X, data.Y[:, 0], *without_zero_noise(variances, config))
         folds = make_folds(self.folds, sample, self.seed)
         if notes := fold_notes(sample, self.folds, folds):
-            warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
+            warnings.warn(FitWarning(*notes), stacklevel=2)
         return run_search(self, sample, folds, progress)
 
 

@@ -1,0 +1,80 @@
+"""Errors and warnings that carry their rows and columns as data, for others to word."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+def listed(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+class Wording:
+    """How messages name rows and options. A front end overrides it to speak in its own terms."""
+
+    row_suffix = " (from 0)"
+
+    def row(self, row: int) -> str:
+        """The name of a row of the data, counted from 0."""
+        return str(row)
+
+    def option(self, name: str, value: str | None) -> str:
+        """An argument, or with a ``value``, that setting of a ``Config`` field."""
+        return name if value is None else f"Config({name}={value!r})"
+
+
+@dataclass(frozen=True)
+class Message:
+    """A sentence or two, with {rows}, {columns} and {option} standing for the other fields.
+
+    Attributes:
+        template: The text.
+        rows: Rows of the data, from 0.
+        columns: Names of inputs or outputs.
+        option: The name of an option, and a value for it or None.
+        paired: True if the rows are to be read two at a time.
+    """
+
+    template: str
+    rows: tuple[int, ...] = ()
+    columns: tuple[str, ...] = ()
+    option: tuple[str, str | None] | None = None
+    paired: bool = False
+
+    def worded(self, wording: Wording) -> str:
+        rows = list(map(wording.row, self.rows))
+        if self.paired:
+            rows = list(map(" and ".join, zip(rows[::2], rows[1::2], strict=True)))
+        text = self.template.replace("{rows}", listed(rows) + wording.row_suffix)
+        if self.option is not None:
+            text = text.replace("{option}", wording.option(*self.option))
+        return text.replace("{columns}", listed(self.columns))
+
+
+class _Located(Exception):
+    def __init__(self, *messages: Message | str) -> None:
+        self.messages = tuple(Message(m) if isinstance(m, str) else m for m in messages)
+        super().__init__(self.worded(Wording()))
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The rows that it is about, from 0."""
+        return tuple(sorted({row for message in self.messages for row in message.rows}))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns that it is about."""
+        return tuple(dict.fromkeys(name for message in self.messages for name in message.columns))
+
+    def worded(self, wording: Wording) -> str:
+        """Its text in other terms."""
+        return " ".join(message.worded(wording) for message in self.messages)
+
+
+class DataError(_Located, ValueError):
+    """The data cannot be used as it is. ``rows`` and ``columns`` say where."""
+
+
+class FitWarning(_Located, UserWarning):
+    """The data made a fit do something other than what was asked. The summary repeats it."""
