@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from trk_torch import paper as paper
     from trk_torch import plots as plots
     from trk_torch.adapters.scikit_learn import TRKRegressor as TRKRegressor
+    from trk_torch.analysis.next_runs import suggest as suggest
     from trk_torch.analysis.sensitivity import sobol_indices as sobol_indices
     from trk_torch.core.config import Config as Config
     from trk_torch.core.penalties import ElasticNet as ElasticNet
@@ -45,6 +46,7 @@ _HOMES = {
     "TRKRegressor": "adapters.scikit_learn",
     "fit": "model.fit",
     "load": "model.trk_model",
+    "suggest": "analysis.next_runs",
     "sobol_indices": "analysis.sensitivity",
 }
 __all__ = list(_HOMES)

@@ -1,6 +1,8 @@
 """Proposing runs through BoTorch."""
 
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
@@ -8,7 +10,9 @@ from botorch.acquisition.objective import GenericMCObjective
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from trk_torch.analysis.columns import input_box, single_output
 from trk_torch.core.config import check_count
+from trk_torch.data.messages import DataError, Message
 from trk_torch.model.trk_model import TRKModel
 
 # As shares of the box's sides: a proposal this near another, or a finished run, repeats it.
@@ -29,6 +33,38 @@ class _OnUnitCube(AcquisitionFunction):
         return self.inner(self.points(X))
 
 
+def suggest(
+    model: TRKModel,
+    minimize: Sequence[int | str] = (),
+    maximize: Sequence[int | str] = (),
+    *,
+    n: int = 1,
+    bounds: Any = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Propose the next runs by expected improvement.
+
+    Args:
+        model: A fitted model.
+        minimize: The output to make small, by name or number, in a list.
+        maximize: Or the one to make large.
+        n: How many runs.
+        bounds: As in ``sobol_indices``.
+        seed: Seeds the search. The global generator is left as it was.
+
+    Returns:
+        A table as a dictionary of arrays: each input, then the output's ``_mean`` and ``_std``.
+    """
+    goals = [*minimize, *maximize]
+    if len(goals) != 1:
+        raise ValueError("Pass one output in minimize or maximize, such as minimize=['drag'].")
+    model = single_output(model, goals[0])
+    points = next_runs(model, input_box(model, bounds), n, bool(maximize), seed).cpu().numpy()
+    prediction, (name,) = model.predict(points), model.output_labels
+    table = dict(zip(model.input_labels, points.T, strict=True))
+    return table | {f"{name}_mean": prediction.mean, f"{name}_std": prediction.std}
+
+
 def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: int) -> Tensor:
     """``count x d`` points in a ``2 x d`` box, each chosen given the ones before it.
 
@@ -36,7 +72,8 @@ def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: in
     A point that would repeat another gives way to one in the largest gap.
     """
     if (box[0] == box[1]).all():
-        raise ValueError("Every input is fixed, so there is nothing to choose. Widen --bounds.")
+        text = "Every input is fixed, so there is nothing to choose. Widen {option}."
+        raise DataError(Message(text, option=("bounds", None)))
     runs = model.original_inputs
     fitted = model.predict(runs).mean
     best = fitted.max() if maximize else fitted.min()
@@ -45,8 +82,8 @@ def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: in
     cube = torch.stack([torch.zeros_like(box[0]), torch.ones_like(box[0])])
     chosen, fillers = box[:0], 0
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(check_count("--seed", seed, 0))
-        for _ in range(check_count("-n", count, 1)):
+        torch.manual_seed(check_count("seed", seed, 0))
+        for _ in range(check_count("n", count, 1)):
             pending = chosen if len(chosen) else None
             improvement = qLogExpectedImprovement(model, 0.0, objective=gain, X_pending=pending)
             acquisition = _OnUnitCube(improvement, box)

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -13,6 +12,7 @@ from typing import Any
 import trk_torch as trk
 from trk_torch.cli.numbers import is_missing, parse, shared_unit
 from trk_torch.cli.tables import Table, csv_text, find_name, read_table
+from trk_torch.cli.wording import CommandWording
 from trk_torch.files import write_atomically
 
 _QUICK_MODELS = ("UK", "TR-RK", "PB-RK", "default")
@@ -34,39 +34,27 @@ def fit(arguments: Namespace) -> None:
         raise ValueError(f"{table.path} has no run with a value for every target.")
     X, Y = ([[table.number(row, c) for c in part] for row in rows] for part in (inputs, targets))
 
-    from trk_torch.data.checks import training_data
-    from trk_torch.data.messages import listed
-
+    wording = CommandWording([row.number for row in rows])
     if failed:
         warnings.warn(
             f"Left out {len(failed)} failed run{'s' * (len(failed) > 1)} of {len(table.rows)}, "
-            f"with an empty or NaN target: row {listed([row.number for row in failed])}.",
+            f"with an empty or NaN target: row {wording.listed([row.number for row in failed])}.",
             stacklevel=1,
         )
 
-    def in_file(text: object) -> str:
-        """The library counts the rows it was given from 0. Give the file's numbers instead."""
-
-        def renumber(match: re.Match[str]) -> str:
-            return re.sub(r"\d+\b(?! more)", lambda n: str(rows[int(n[0])].number), match[1])
-
-        return re.sub(r"([Rr]ows [\d, andmore]+) \(from 0\)", renumber, str(text))
-
-    options = (_penalty(arguments.penalty), trk.Config(noise=arguments.noise))
-    try:
-        data = training_data(X, Y, None, arguments.device)._replace(
-            input_names=tuple(table.names[c] for c in inputs),
-            output_names=tuple(table.names[c] for c in targets),
+    with wording.applied():
+        model = trk.fit(
+            X,
+            Y,
+            penalty=_penalty(arguments.penalty),
+            config=trk.Config(noise=arguments.noise),
+            device=arguments.device,
+            input_names=[table.names[c] for c in inputs],
+            output_names=[table.names[c] for c in targets],
         )
-        with warnings.catch_warnings(record=True) as caught:
-            model = trk.TRKModel._fitted(data, *options)
-    except ValueError as error:
-        raise ValueError(in_file(error).replace("Config(noise='auto')", "--noise auto")) from None
-    for warning in caught:
-        warnings.warn(in_file(warning.message), stacklevel=1)
     if arguments.output:
         model.save(arguments.output)
-    _write(None, in_file(model.summary()) + "\n")
+    _write(None, model.summary(wording) + "\n")
 
 
 def predict(arguments: Namespace) -> None:
@@ -110,9 +98,9 @@ def predict(arguments: Namespace) -> None:
 
 
 def suggest(arguments: Namespace) -> None:
-    from trk_torch.analysis.columns import input_box, single_output
-    from trk_torch.analysis.next_runs import next_runs
-
+    for flag, value, least in (("-n", arguments.n, 1), ("--seed", arguments.seed, 0)):
+        if value < least:
+            raise ValueError(f"{flag}={value} is not usable. Pass an integer of at least {least}.")
     _check_output(arguments.output, arguments.model)
     model = _load(arguments.model, None)
     names, maximize = model.input_labels, arguments.minimize is None
@@ -124,12 +112,11 @@ def suggest(arguments: Namespace) -> None:
         if not name or len(pair) != 2 or None in pair:
             raise ValueError(f"--bounds {text} is not usable. Write it like span=8:12.5")
         bounds[_named(name, names)] = pair
-    model = single_output(model, target)
-    points = next_runs(model, input_box(model, bounds), arguments.n, maximize, arguments.seed)
-    prediction = model.predict(points)
-    rows = zip(points.tolist(), prediction.mean.tolist(), prediction.std.tolist(), strict=True)
-    header = [*names, f"{target}_mean", f"{target}_std"]
-    _write(arguments.output, csv_text([header, *([*x, mean, std] for x, mean, std in rows)]))
+    goals = ([], [target]) if maximize else ([target], [])
+    with CommandWording().applied():
+        table = trk.suggest(model, *goals, n=arguments.n, bounds=bounds, seed=arguments.seed)
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    _write(arguments.output, csv_text([list(table), *rows]))
 
 
 def report(arguments: Namespace) -> None:
@@ -143,14 +130,12 @@ def report(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
-    from trk_torch.data.checks import training_data
     from trk_torch.paper import PROBLEMS, errors
 
     borehole = PROBLEMS["borehole"]
     X, y = borehole.sample(40)
     names = ("r_w", "r", "T_u", "H_u", "T_l", "H_l", "L", "K_w")
-    data = training_data(X, y, None, None)._replace(input_names=names, output_names=("flow",))
-    model = trk.TRKModel._fitted(data, "auto", trk.Config())
+    model = trk.fit(X, y, input_names=names, output_names=["flow"])
     X_test, y_test = borehole.test_set()
     print(f"Water flow through a borehole, from {len(X)} runs\n\n{model.summary()}\n")
     print(f"Test RMSE on {len(X_test):,} new points")
@@ -214,18 +199,22 @@ def _named(name: str, names: Sequence[str]) -> str:
 
 
 def _penalty(text: str) -> Any:
-    from trk_torch.core.penalties import FAMILIES
-
+    families = {
+        "lasso": trk.Lasso,
+        "ridge": trk.Ridge,
+        "elastic_net": trk.ElasticNet,
+        "pooling": trk.Pooling,
+    }
     name, *rest = text.lower().replace("-net", "_net").split(":")
     numbers = [number for part in rest if (number := parse(part, ".")) is not None]
-    if not rest and name in ("auto", "none", *FAMILIES):
+    if not rest and name in ("auto", "none", *families):
         return None if name == "none" else name
-    if name not in FAMILIES or len(numbers) != len(rest) or len(rest) > 1 + (name == "elastic_net"):
+    if name not in families or len(numbers) != len(rest) or len(rest) > 1 + (name == "elastic_net"):
         raise ValueError(
-            f"--penalty {text} is not usable. Pass auto, none, {', '.join(FAMILIES)}, or a fixed "
+            f"--penalty {text} is not usable. Pass auto, none, {', '.join(families)}, or a fixed "
             "one such as ridge:0.1."
         )
-    return FAMILIES[name](*numbers)
+    return families[name](*numbers)
 
 
 def _load(path: str, device: str | None) -> "trk.TRKModel":

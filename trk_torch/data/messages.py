@@ -19,6 +19,10 @@ class Wording:
         """The name of a row of the data, counted from 0."""
         return str(row)
 
+    def listed(self, items: Sequence[object]) -> str:
+        """Some rows or columns in a sentence."""
+        return listed(items)
+
     def option(self, name: str, value: str | None) -> str:
         """An argument, or with a ``value``, that setting of a ``Config`` field."""
         return name if value is None else f"Config({name}={value!r})"
@@ -46,10 +50,10 @@ class Message:
         rows = list(map(wording.row, self.rows))
         if self.paired:
             rows = list(map(" and ".join, zip(rows[::2], rows[1::2], strict=True)))
-        text = self.template.replace("{rows}", listed(rows) + wording.row_suffix)
+        text = self.template.replace("{rows}", wording.listed(rows) + wording.row_suffix)
         if self.option is not None:
             text = text.replace("{option}", wording.option(*self.option))
-        return text.replace("{columns}", listed(self.columns))
+        return text.replace("{columns}", wording.listed(self.columns))
 
 
 class _Located(Exception):

@@ -1,0 +1,35 @@
+"""The library's errors and warnings in the command's terms: the file's rows, and flags."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import trk_torch as trk
+
+
+class CommandWording(trk.Wording):
+    """``numbers`` gives the file's number for each row that the library was given."""
+
+    row_suffix = ""
+
+    def __init__(self, numbers: Sequence[int] = ()) -> None:
+        self.numbers = numbers
+
+    def row(self, row: int) -> str:
+        return str(self.numbers[row])
+
+    def option(self, name: str, value: str | None) -> str:
+        return f"--{name}" if value is None else f"--{name} {value}"
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Word whatever the library raises or warns of within the block."""
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                yield
+        except trk.DataError as error:
+            raise ValueError(error.worded(self)) from None
+        for said in (warning.message for warning in caught):
+            warnings.warn(
+                said.worded(self) if isinstance(said, trk.FitWarning) else said, stacklevel=1
+            )
