@@ -6,8 +6,8 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from trk_torch.core.config import Config
-from trk_torch.data.checks import Device, training_data
-from trk_torch.model.trk_model import TRKModel
+from trk_torch.data.checks import Device
+from trk_torch.model.fit import fit
 from trk_torch.tuning.one_output import PenaltyOption
 
 
@@ -34,15 +34,23 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Tune and fit on ``n x d`` inputs and ``n`` or ``n x m`` outputs."""
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True)
-        names = tuple(getattr(self, "feature_names_in_", ())) or None
-        data = training_data(X, y, None, self.device)._replace(input_names=names)
-        config = Config() if self.config is None else self.config
-        self.model_ = TRKModel._fitted(data, self.penalty, config, progress=False)
+        # scikit-learn converts the data and records its columns. The values are checked below.
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_all_finite=False)
+        self.model_ = fit(
+            X,
+            y,
+            penalty=self.penalty,
+            config=Config() if self.config is None else self.config,
+            device=self.device,
+            progress=False,
+            input_names=getattr(self, "feature_names_in_", None),
+        )
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean at ``k x d`` points; with ``return_std``, the standard deviation as well."""
         check_is_fitted(self)
-        prediction = self.model_.predict(validate_data(self, X, reset=False))
+        prediction = self.model_.predict(
+            validate_data(self, X, reset=False, ensure_all_finite=False)
+        )
         return (prediction.mean, prediction.std) if return_std else prediction.mean

@@ -1,6 +1,7 @@
 """The model that users hold."""
 
 import copy
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ from trk_torch.data.checks import (
     Device,
     TrainingData,
     check_config,
+    check_values,
+    labels,
     prediction_points,
     select_columns,
     training_data,
@@ -97,10 +100,14 @@ class TRKModel(PenalizedGP):
                     "them with requires_grad_(False), or transform the inputs beforehand."
                 )
             transformed = input_transform.to(X)(X)
+            check_values("transformed X", labels(None, "x", transformed.shape[-1]), transformed)
         if outcome_transform is not None:
             Y, Y_var = outcome_transform.to(X).train()(Y, Y_var, X=transformed)
             outcome_transform.eval()
-        training_data(transformed, Y, Y_var, None, ("transformed X", "transformed y", "y_var"))
+            outputs = labels(data.output_names, "y", Y.shape[-1])
+            check_values("transformed y", outputs, Y)
+            if Y_var is not None:
+                check_values("transformed y_var", outputs, Y_var, math.inf)
         Y_var, config = without_zero_noise(Y_var, config)
         self._assemble(data._replace(Y=Y, Y_var=Y_var), penalty, config)
         if outcome_transform is not None:
