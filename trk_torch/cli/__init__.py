@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from trk_torch import __version__
+from trk_torch._version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
