@@ -42,6 +42,7 @@ def test_units_change_nothing_else(seed, x_scale, y_scale, shift, penalty):
     assert_close(found.std / y_scale, expected.std, rtol=1e-3, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:The mean misses the data")  # As the strongest ones do.
 @pytest.mark.parametrize("family", [trk.Lasso, trk.Ridge, trk.ElasticNet, trk.Pooling])
 @given(seeds, st.floats(-2, 1.5), st.floats(0.1, 1))
 def test_the_penalised_quantity_does_not_grow_with_the_coefficient(family, seed, power, gap):
