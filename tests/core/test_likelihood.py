@@ -5,12 +5,9 @@ from torch.testing import assert_close
 
 from tests.support import basis, correlation, sample
 from trk_torch import Config, ElasticNet, Pooling
+from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design, Scaling
-from trk_torch.core.likelihood import (
-    factorize,
-    likelihood_derivatives,
-    profile,
-)
+from trk_torch.core.likelihood import factorize, profile
 from trk_torch.core.linalg import invert_lower, lower_gram, solve_triangular
 from trk_torch.core.objective import penalize, penalize_derivatives
 from trk_torch.core.parameters import NO_NUGGET, Parameters

@@ -16,6 +16,7 @@ _SECANT_REACH = 1.0
 # The steps that every member takes before it can be given up.
 _GRACE = 3
 
+
 GiveUp = Callable[[Tensor, Tensor, Derivatives, Tensor], Tensor]
 
 

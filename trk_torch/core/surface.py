@@ -6,13 +6,9 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
+from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design
-from trk_torch.core.likelihood import (
-    Derivatives,
-    factorize,
-    likelihood_derivatives,
-    profile,
-)
+from trk_torch.core.likelihood import Derivatives, factorize, profile
 from trk_torch.core.memory import Chunks, member_bytes
 from trk_torch.core.parameters import Parameters
 

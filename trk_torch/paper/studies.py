@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from trk_torch.core.config import Config, check_choice
+from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design
-from trk_torch.core.likelihood import likelihood_derivatives
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Lasso, Penalty, Ridge
 from trk_torch.model.fit import fit
 from trk_torch.model.trk_model import TRKModel
