@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from trk_torch.analysis.sensitivity import sobol_indices as sobol_indices
     from trk_torch.core.config import Config as Config
     from trk_torch.core.penalties import ElasticNet as ElasticNet
+    from trk_torch.core.penalties import JointlyRobust as JointlyRobust
     from trk_torch.core.penalties import Lasso as Lasso
     from trk_torch.core.penalties import Pooling as Pooling
     from trk_torch.core.penalties import Ridge as Ridge
@@ -38,6 +39,7 @@ _HOMES = {
     "FitWarning": "data.messages",
     "Wording": "data.messages",
     "GSCV": "tuning.gscv",
+    "JointlyRobust": "core.penalties",
     "Lasso": "core.penalties",
     "PenalizedMarginalLogLikelihood": "model.mll",
     "Pooling": "core.penalties",

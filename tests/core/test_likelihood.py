@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.support import basis, correlation, sample
-from trk_torch import Config, ElasticNet, Pooling
+from trk_torch import Config, ElasticNet, JointlyRobust, Pooling
 from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.likelihood import factorize, profile
@@ -21,7 +21,7 @@ def build(trend="linear", noise="estimate", rows=None, n=25):
     rows = torch.ones_like(y) if rows is None else rows
     y_var = torch.linspace(0.01, 0.1, 25).double()[None, :n] if noise == "known" else None
     level = {"none": NO_NUGGET, "estimate": -3.0, "known": 0.4}[noise]
-    parameters = Parameters.unpack(torch.tensor([[*np.log(THETA), level]]))
+    parameters = Parameters.unpack(torch.tensor([[*np.log(THETA), level]]), 3)
     return Design.of(X, y, y_var, rows, Scaling.of(X, y, rows), trend), parameters
 
 
@@ -40,7 +40,7 @@ class TestEveryModel:
         design, parameters = build(trend, noise)
         analytic = likelihood_derivatives(design, parameters, config)
         point = parameters.pack().requires_grad_()
-        (gradient,) = torch.autograd.grad(value(design, Parameters.unpack(point), config), point)
+        (gradient,) = torch.autograd.grad(value(design, Parameters.unpack(point, 3), config), point)
         assert_close(analytic.gradient, gradient, rtol=1e-8, atol=1e-9)
         assert torch.linalg.eigvalsh(analytic.curvature).min() > -1e-10
 
@@ -70,16 +70,22 @@ def test_masked_rows_change_nothing(kernel, noise):
 
 
 @pytest.mark.parametrize("objective", ["log", "additive"])
-@pytest.mark.parametrize("penalty", [ElasticNet(0.3, 0.4), Pooling(2.0, (1.0, 5.0, 0.1))])
+@pytest.mark.parametrize(
+    "penalty", [ElasticNet(0.3, 0.4), Pooling(2.0, (1.0, 5.0, 0.1)), JointlyRobust(2)]
+)
 def test_penalised_gradient_matches_autograd(objective, penalty):
     design, parameters = build()
     likelihood, count = likelihood_derivatives(design, parameters, Config()), torch.tensor([25.0])
     weights = Weights.of([penalty], design.x)
-    analytic = penalize_derivatives(likelihood, parameters, weights, count, objective)
+    slopes = weights.slopes(parameters.log_theta, parameters.log_nugget.exp(), count)
+    analytic = penalize_derivatives(likelihood, slopes, weights, count, objective)
     point = parameters.pack().requires_grad_()
-    parameters = Parameters.unpack(point)
+    parameters = Parameters.unpack(point, 3)
     total = penalize(
-        value(design, parameters, Config()), penalty(parameters.log_theta.exp()), count, objective
+        value(design, parameters, Config()),
+        weights.value(parameters.log_theta, parameters.log_nugget.exp(), count),
+        count,
+        objective,
     )
     assert_close(analytic.gradient, torch.autograd.grad(total, point)[0])
 

@@ -20,6 +20,16 @@ def test_penalty_values(penalty, expected):
     assert float(penalty(torch.tensor([1.0, 4.0]).double())) == pytest.approx(expected)
 
 
+def test_the_jointly_robust_prior_follows_the_rows_and_the_inputs():
+    theta = torch.tensor([0.5, 2.0]).double()
+    t = 3.5 / 5 * (1 + 2) + 0.1
+    assert float(trk.JointlyRobust()(theta, 25, 0.1)) == pytest.approx(
+        2.2 / 5 * t - 0.2 * math.log(t)
+    )
+    with pytest.raises(ValueError, match="number of rows"):
+        trk.JointlyRobust()(theta)
+
+
 @pytest.mark.parametrize(
     ("make", "name"),
     [

@@ -168,3 +168,14 @@ def test_a_gp_that_cannot_be_penalised_is_refused():
     gp = PlainGP(*sample(), RBFKernel())
     with pytest.raises(ValueError, match="Pass a fixed one"):
         MLL(gp.likelihood, gp)
+
+
+def test_the_robust_prior_penalises_any_gp_and_a_loop_reaches_its_fit():
+    gp, prior = PlainGP(*sample(), RBFKernel(ard_num_dims=2)), trk.JointlyRobust()
+    gap = evaluate(MLL(gp.likelihood, gp, None)) - evaluate(MLL(gp.likelihood, gp, prior))
+    assert_close(20 * gap, prior(0.5 / gp.covar_module.lengthscale[0].square(), 20))
+    X, y = sample(25, noise=0.15)
+    options = {"penalty": prior, "config": trk.Config(noise="estimate")}
+    model = trk.TRKModel(X, y, **options)
+    train(model, torch.optim.LBFGS(model.parameters(), line_search_fn="strong_wolfe"), 3)
+    assert_close(model.theta, trk.fit(X, y, **options).theta, rtol=1e-2, atol=0)

@@ -42,8 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--penalty",
         default="auto",
-        help="auto (default), none, a family to tune (lasso, ridge, elastic_net, pooling), or a "
-        "fixed one such as ridge:0.1 or elastic_net:0.1:0.5",
+        help="auto (default), none, a family to tune (lasso, ridge, elastic_net, pooling, "
+        "robust), or a fixed one such as ridge:0.1 or elastic_net:0.1:0.5",
     )
     fit.add_argument("--noise", choices=["auto", "none", "estimate"], default="auto")
     fit.add_argument("--device", help="cpu (default) or cuda")

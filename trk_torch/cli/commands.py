@@ -199,11 +199,12 @@ def _named(name: str, names: Sequence[str]) -> str:
 
 
 def _penalty(text: str) -> Any:
-    families = {
+    families: dict[str, Any] = {
         "lasso": trk.Lasso,
         "ridge": trk.Ridge,
         "elastic_net": trk.ElasticNet,
         "pooling": trk.Pooling,
+        "robust": trk.JointlyRobust,
     }
     name, *rest = text.lower().replace("-net", "_net").split(":")
     numbers = [number for part in rest if (number := parse(part, ".")) is not None]

@@ -57,7 +57,7 @@ def likelihood_derivatives(design: Design, parameters: Parameters, config: Confi
         freedom = degrees_of_freedom(design, config).unsqueeze(-1)
         nugget_gradient += 0.5 * (standard_length.square() - freedom)
         orthonormal, residual = orthonormal.split_with_sizes([design.terms.shape[-1], 1], -1)
-        Parameters.unpack(slopes).log_nugget.sub_(residual * standard_length.unsqueeze(-1))
+        Parameters.unpack(slopes, d).log_nugget.sub_(residual * standard_length.unsqueeze(-1))
     slopes.baddbmm_(orthonormal, orthonormal.mT @ slopes, alpha=-1)
     return Derivatives(
         value,

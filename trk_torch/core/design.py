@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from trk_torch.core.parameters import Parameters
+
 EPSILON = torch.finfo(torch.float64).eps
 # The scale of an input that never varies: any value of it standardises to zero.
 IGNORED_SCALE = 1e100
@@ -143,6 +145,11 @@ class Design(NamedTuple):
     def take(self, index: Tensor) -> "Design":
         """Select members along the first dimension."""
         return Design._make(None if part is None else part.index_select(0, index) for part in self)
+
+    def nugget(self, parameters: Parameters) -> Tensor:
+        """g where it is a nugget, and zero where the noise is known: ``batch x 1``."""
+        log_nugget = parameters.log_nugget
+        return log_nugget.exp() if self.noise is None else torch.zeros_like(log_nugget)
 
     @property
     def nugget_floor(self) -> Tensor:

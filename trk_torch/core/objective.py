@@ -8,12 +8,15 @@ Both are given on the scale of -ln L, to be minimised, and are equal when P = 0:
 Under plain maximum likelihood psi is sigma^2 det(R)^(1/n).
 """
 
+from operator import attrgetter
+
 import torch
 from torch import Tensor
 
 from trk_torch.core.likelihood import LOG_TWO_PI, Derivatives
-from trk_torch.core.parameters import Parameters
-from trk_torch.core.penalties import Weights
+from trk_torch.core.linalg import diagonal
+from trk_torch.core.parameters import Parameters, block
+from trk_torch.core.penalties import Slopes, Weights
 
 
 def psi(negative_log_likelihood: Tensor, count: Tensor | int) -> Tensor:
@@ -29,22 +32,25 @@ def penalize(value: Tensor, penalty: Tensor, count: Tensor | int, objective: str
 
 
 def penalize_derivatives(
-    likelihood: Derivatives, parameters: Parameters, weights: Weights, count: Tensor, objective: str
+    likelihood: Derivatives, penalty: Slopes, weights: Weights, count: Tensor, objective: str
 ) -> Derivatives:
     """``penalize`` with derivatives, for one batch dimension."""
     value, gradient, curvature, rounding, sigma2 = likelihood
-    penalty, slope, bend = weights.derivatives(parameters.log_theta)
-    bend = torch.diag_embed(bend) - weights.pooling.unsqueeze(-1) / slope.shape[-1]
+    d = penalty.theta_slope.shape[-1]
+    slope, bend = torch.zeros_like(gradient), torch.zeros_like(curvature)
+    by_name, bends = Parameters.unpack(slope, d), Parameters.unpack(diagonal(bend), d)
+    by_name.log_theta.copy_(penalty.theta_slope)
+    bends.log_theta.copy_(penalty.theta_bend)
+    block(bend, d, attrgetter("log_theta")).sub_(weights.pooling.unsqueeze(-1) / d)
+    if penalty.nugget_slope is not None and penalty.nugget_bend is not None:
+        by_name.log_nugget.copy_(penalty.nugget_slope)
+        bends.log_nugget.copy_(penalty.nugget_bend)
     if objective == "additive":
         unpenalized = psi(value, count)
-        share = (unpenalized / (unpenalized + penalty)).unsqueeze(-1)
-        rate = (0.5 * count / (unpenalized + penalty)).unsqueeze(-1)
+        share = (unpenalized / (unpenalized + penalty.value)).unsqueeze(-1)
+        rate = (0.5 * count / (unpenalized + penalty.value)).unsqueeze(-1)
         gradient, slope = share * gradient, rate * slope
         curvature, bend = share.unsqueeze(-1) * curvature, rate.unsqueeze(-1) * bend
         rounding = share.squeeze(-1) * rounding
-    gradient, curvature = gradient.clone(), curvature.clone()
-    Parameters.unpack(gradient).log_theta.add_(slope)
-    Parameters.unpack(Parameters.unpack(curvature).log_theta.mT).log_theta.add_(bend)
-    return Derivatives(
-        penalize(value, penalty, count, objective), gradient, curvature, rounding, sigma2
-    )
+    value = penalize(value, penalty.value, count, objective)
+    return Derivatives(value, gradient + slope, curvature + bend, rounding, sigma2)

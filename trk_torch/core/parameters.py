@@ -25,9 +25,9 @@ class Parameters(NamedTuple):
     log_nugget: Tensor
 
     @classmethod
-    def unpack(cls, vector: Tensor) -> Self:
-        """Views of the parts of ``batch x q`` vectors."""
-        return cls(*vector.split_with_sizes([vector.shape[-1] - 1, 1], -1))
+    def unpack(cls, vector: Tensor, d: int) -> Self:
+        """Views of the parts of ``batch x q`` vectors, for d inputs."""
+        return cls(*vector.split_with_sizes([d, 1], -1))
 
     def pack(self) -> Tensor:
         """The ``batch x q`` vectors."""
@@ -41,3 +41,8 @@ class Parameters(NamedTuple):
     def has_nugget(self) -> Tensor:
         """``batch``; false where the member interpolates."""
         return self.log_nugget.squeeze(-1) > NO_NUGGET
+
+
+def block(matrix: Tensor, d: int, part: Callable[[Parameters], Tensor]) -> Tensor:
+    """A view of the rows and columns of ``batch x q x q`` matrices that belong to one part."""
+    return part(Parameters.unpack(part(Parameters.unpack(matrix, d)).mT, d))

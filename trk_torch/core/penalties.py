@@ -1,10 +1,10 @@
 """Penalties on theta.
 
-Every penalty is a weighted sum of the same three terms, so a batch can mix families:
+Every penalty is a weighted sum of the same four terms, so a batch can mix families:
 
-    P = lasso sum(theta) + ridge sum(theta^2) + (pooling / 2) sum((s - mean s)^2),
+    P = lasso sum(theta) + ridge sum(theta^2) + (pooling / 2) sum((s - mean s)^2) + robust J,
 
-where s = ln theta - ln profile.
+where s = ln theta - ln profile, and J is the jointly robust prior.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,9 @@ from torch import Tensor
 
 from trk_torch.core.config import check_number
 
+# The range of a standardised input, and the robust prior's power of t.
+_RANGE, _ROBUST_POWER = 3.5, 0.2
+
 
 class Terms(NamedTuple):
     """One penalty's weight on each term."""
@@ -24,6 +27,7 @@ class Terms(NamedTuple):
     lasso: float = 0.0
     ridge: float = 0.0
     pooling: float = 0.0
+    robust: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,12 @@ class Penalty(ABC):
     def _terms(self) -> Terms:
         """The weights of its terms."""
 
-    def __call__(self, theta: Tensor) -> Tensor:
-        return Weights.of([self], theta).map(lambda part: part[0]).value(theta.log())
+    def __call__(self, theta: Tensor, n: int | None = None, nugget: float = 0.0) -> Tensor:
+        """P. Only ``JointlyRobust`` reads the number of rows and the nugget."""
+        if n is None and self._terms.robust:
+            raise ValueError(f"{self} depends on the number of rows. Pass it as n.")
+        weights = Weights.of([self], theta).map(lambda part: part[0])
+        return weights.value(theta.log(), theta.new_tensor(nugget), theta.new_tensor(n or 1))
 
     def __str__(self) -> str:
         return f"{type(self).__name__}({self.coefficient:.3g})"
@@ -117,12 +125,28 @@ class Pooling(Penalty):
         return f"Pooling({self.coefficient:.3g}{', profile' if self.profile else ''})"
 
 
+@dataclass(frozen=True)
+class JointlyRobust(Penalty):
+    """P = c (s (d + 0.2) t - 0.2 ln t), with t = 3.5 s sum(sqrt(2 theta)) + g and s = n^(-1/d).
+
+    At c = 1 it is the jointly robust prior of Gu (Bayesian Analysis 14, 2019): a lasso on the
+    inverse lengthscales and the nugget g, whose strength follows from n and d.
+    """
+
+    coefficient: float = 1.0
+
+    @property
+    def _terms(self) -> Terms:
+        return Terms(robust=self.coefficient)
+
+
 # Saved models hold a family's position here, counted from 1: append, and never reorder.
 FAMILIES: dict[str, type[Penalty]] = {
     "lasso": Lasso,
     "ridge": Ridge,
     "elastic_net": ElasticNet,
     "pooling": Pooling,
+    "robust": JointlyRobust,
 }
 
 
@@ -154,38 +178,71 @@ def decode(code: Sequence[float]) -> Penalty | None:
     return Pooling(coefficient, tuple(profile)) if any(profile) else family(coefficient)
 
 
+class Slopes(NamedTuple):
+    """P, with its first and second derivatives in each ln theta and in the nugget's logarithm.
+
+    The Hessian in ln theta is the diagonal ``theta_bend``, less pooling / d in every entry. The
+    robust prior's leaves out its concave part.
+    """
+
+    value: Tensor
+    theta_slope: Tensor
+    theta_bend: Tensor
+    nugget_slope: Tensor | None = None
+    nugget_bend: Tensor | None = None
+
+
 class Weights(NamedTuple):
-    """A batch of penalties: each of ``Terms`` as ``batch x 1``, and ``batch x d`` ln profile."""
+    """A batch of penalties: each of ``Terms`` as ``batch x 1``, and ``batch x d`` ln profile.
+
+    ``robust`` is None where no member has that term.
+    """
 
     lasso: Tensor
     ridge: Tensor
     pooling: Tensor
     log_profile: Tensor
+    robust: Tensor | None
 
     @classmethod
     def of(cls, penalties: Sequence[Penalty | None], like: Tensor) -> Self:
         """A batch of ``len(penalties)``, for a tensor whose last dimension is d."""
-        terms = like.new_tensor([Terms() if p is None else p._terms for p in penalties])
-        profiles = like.new_tensor([_profile(p, like.shape[-1], 1) for p in penalties])
-        return cls._make((*terms.split(1, -1), profiles.log()))
+        terms = [Terms() if p is None else p._terms for p in penalties]
+        lasso, ridge, pooling, robust = like.new_tensor(terms).split(1, -1)
+        profiles = like.new_tensor([_profile(p, like.shape[-1], 1) for p in penalties]).log()
+        return cls(
+            lasso, ridge, pooling, profiles, robust if any(t.robust for t in terms) else None
+        )
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Weights":
         """Rearrange the batch dimensions of every part."""
-        return type(self)(*map(function, self))
+        return Weights._make(None if part is None else function(part) for part in self)
 
-    def value(self, log_theta: Tensor) -> Tensor:
-        """The ``batch`` values of P at ``batch x d`` ln theta."""
-        return self.derivatives(log_theta)[0]
+    def value(self, log_theta: Tensor, nugget: Tensor, count: Tensor) -> Tensor:
+        """P for ``batch x d`` ln theta, ``batch x 1`` nuggets and ``batch`` numbers of rows."""
+        return self.slopes(log_theta, nugget, count).value
 
-    def derivatives(self, log_theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """P, its gradient in ln theta, and the diagonal part of its Hessian.
-
-        The Hessian is that diagonal, less pooling / d in every entry.
-        """
+    def slopes(self, log_theta: Tensor, nugget: Tensor, count: Tensor) -> Slopes:
+        """The same with its derivatives."""
         theta = log_theta.exp()
         first, second = self.lasso * theta, self.ridge * theta * theta
         spread = log_theta - self.log_profile
         spread = spread - spread.mean(-1, keepdim=True)
         pull = self.pooling * spread
         value = torch.addcmul(first + second, pull, spread, value=0.5).sum(-1)
-        return value, first.add(second, alpha=2) + pull, first.add(second, alpha=4) + self.pooling
+        slope, bend = first.add(second, alpha=2) + pull, first.add(second, alpha=4) + self.pooling
+        if self.robust is None:
+            return Slopes(value, slope, bend)
+        d = theta.shape[-1]
+        spacing = count.unsqueeze(-1) ** (-1 / d)
+        parts = _RANGE * spacing * (2 * theta).sqrt()
+        total = parts.sum(-1, keepdim=True) + nugget
+        rate, power = self.robust * spacing * (d + _ROBUST_POWER), self.robust * _ROBUST_POWER
+        net = rate - power / total
+        return Slopes(
+            value + (rate * total - power * total.log()).squeeze(-1),
+            slope.addcmul(net, parts, value=0.5),
+            bend.addcmul(rate, parts, value=0.25),
+            net * nugget,
+            rate * nugget,
+        )

@@ -10,7 +10,9 @@ from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design
 from trk_torch.core.likelihood import Derivatives, factorize, profile
 from trk_torch.core.memory import Chunks, member_bytes
+from trk_torch.core.objective import penalize_derivatives
 from trk_torch.core.parameters import Parameters
+from trk_torch.core.penalties import Weights
 
 
 class Surface:
@@ -25,6 +27,10 @@ class Surface:
         self.counts = design.rows.sum(-1)
         _, n, d = design.x.shape
         self.chunks = Chunks(member_bytes(n, d, design.terms.shape[-1]), config, design.x.device)
+
+    def unpack(self, points: Tensor) -> Parameters:
+        """Packed points by name."""
+        return Parameters.unpack(points, self.design.x.shape[-1])
 
     def owners(self, members_each: int) -> Tensor:
         """The owner of each member, when every design has the same number of them."""
@@ -55,12 +61,18 @@ class Surface:
     def value(self, owner: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """-ln L and sigma^2."""
         design, config = self.design.take(owner), self.config
-        parameters = Parameters.unpack(points)
+        parameters = self.unpack(points)
         factor = factorize(design, parameters, config.kernel, design.nugget_floor)
         return profile(design, parameters, factor, config)
 
     def derivatives(self, owner: Tensor, points: Tensor) -> Derivatives:
         """-ln L with its derivatives."""
-        return likelihood_derivatives(
-            self.design.take(owner), Parameters.unpack(points), self.config
-        )
+        return likelihood_derivatives(self.design.take(owner), self.unpack(points), self.config)
+
+    def penalized(
+        self, likelihood: Derivatives, owner: Tensor, points: Tensor, weights: Weights
+    ) -> Derivatives:
+        """The objective's derivatives, from those of -ln L and each member's penalty."""
+        parameters, count = self.unpack(points), self.counts.take(owner)
+        penalty = weights.slopes(parameters.log_theta, self.design.nugget(parameters), count)
+        return penalize_derivatives(likelihood, penalty, weights, count, self.config.objective)

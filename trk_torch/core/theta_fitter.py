@@ -20,7 +20,7 @@ from torch import Tensor
 
 from trk_torch.core.likelihood import Derivatives
 from trk_torch.core.newton import GiveUp, Minimum, minimize
-from trk_torch.core.objective import penalize, penalize_derivatives, psi
+from trk_torch.core.objective import penalize, psi
 from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS, Parameters
 from trk_torch.core.pattern import pattern_search
 from trk_torch.core.penalties import Weights
@@ -79,7 +79,7 @@ class ThetaFitter(Surface):
             return self._pattern(self.owners(1), weights, previous[None].exp())
         groups = self._noise_levels()
         start = previous.repeat(len(groups), 1)
-        for level, levels in zip(Parameters.unpack(start).log_nugget, groups, strict=True):
+        for level, levels in zip(self.unpack(start).log_nugget, groups, strict=True):
             same_mode = (level < NO_NUGGET + 1) == (levels[0] == NO_NUGGET)
             level.copy_(torch.where(same_mode & (levels[0] > NO_NUGGET), level, levels[0]))
         repeated = weights.map(lambda part: part.expand(len(start), -1))
@@ -98,9 +98,9 @@ class ThetaFitter(Surface):
         self, weights: Weights, points: Tensor, values: Tensor, handicaps: Tensor
     ) -> Tensor:
         """The ``F x C x K`` objectives, handicaps included, of ``K`` assessed points."""
-        log_theta = Parameters.unpack(points).log_theta.unsqueeze(1)
-        penalty = weights.map(lambda part: part.unsqueeze(-2)).value(log_theta)
-        counts, objective = self.counts[:, None, None], self.config.objective
+        parameters, counts = self.unpack(points.unsqueeze(1)), self.counts[:, None, None]
+        weights, objective = weights.map(lambda part: part.unsqueeze(-2)), self.config.objective
+        penalty = weights.value(parameters.log_theta, self.design.nugget(parameters), counts)
         return penalize(values[:, None], penalty, counts, objective) + handicaps[:, None]
 
     @cached_property
@@ -133,7 +133,7 @@ class ThetaFitter(Surface):
         )
         # What is noise to the best unpenalised fit is noise to a smoother one too. On a small,
         # dense design the reverse holds: no input is left unresolved for a nugget to stand for.
-        exact = ~Parameters.unpack(points).has_nugget
+        exact = ~self.unpack(points).has_nugget
         best_is_exact = exact.take_along_dim((values + handicaps).argmin(-1, keepdim=True), -1)
         dense = (self.counts < _ENOUGH_ROWS) & (self.counts > _DENSE_ROWS_PER_INPUT * d)
         ruled_out = (exact != best_is_exact) & (exact | dense.unsqueeze(-1))
@@ -145,7 +145,7 @@ class ThetaFitter(Surface):
         results = self.each(self.value, owner, points.flatten(0, 1))
         values, sigma2 = (part.view(points.shape[:2]) for part in results)
         # On one or two rows the likelihood is flat in theta, and this breaks the tie.
-        parameters = Parameters.unpack(points)
+        parameters = self.unpack(points)
         usual = math.log(USUAL_START / self.design.x.shape[-1])
         tie_break = 1e-7 * (parameters.log_theta - usual).abs().mean(-1)
         return values, tie_break + self._nugget_cost(owner.view_as(values), parameters, sigma2)
@@ -169,7 +169,7 @@ class ThetaFitter(Surface):
         standings = self.counts.new_full((len(self.counts), starts), torch.inf)
 
         def give_up(members: Tensor, points: Tensor, here: Derivatives, promised: Tensor) -> Tensor:
-            owner, parameters = members // starts, Parameters.unpack(points)
+            owner, parameters = members // starts, self.unpack(points)
             standing = here.value + self._nugget_cost(owner, parameters, here.sigma2)
             standings.view(-1).index_copy_(0, members, standing)
             behind = standing - standings.amin(-1).take(owner)
@@ -209,22 +209,18 @@ class ThetaFitter(Surface):
 
         Without ``weights``, the members of a design are rival starts.
         """
-        config, counts = self.config, self.counts[owner]
+        config = self.config
         lower, upper = torch.where(start == NO_NUGGET, NO_NUGGET, self._bounds().log()[:, None])
         start = start.clamp(lower, upper)
 
         def evaluate(members: Tensor, points: Tensor, share: bool = False) -> Derivatives:
             run = self.shared if share else self.each
-            likelihood = Derivatives(*run(self.derivatives, owner.take(members), points))
+            owners = owner.take(members)
+            likelihood = Derivatives(*run(self.derivatives, owners, points))
             if weights is None:
                 return likelihood
-            return penalize_derivatives(
-                likelihood,
-                Parameters.unpack(points),
-                weights.map(lambda part: part.index_select(0, members)),
-                counts.take(members),
-                config.objective,
-            )
+            own = weights.map(lambda part: part.index_select(0, members))
+            return self.penalized(likelihood, owners, points, own)
 
         return minimize(
             evaluate,
@@ -253,12 +249,10 @@ class ThetaFitter(Surface):
         def evaluate(members: Tensor, points: Tensor) -> Tensor:
             logs, owners = parameters(points), owner[members]
             value, _ = self.shared(self.value, owners, logs)
-            penalty = weights.map(lambda part: part[members]).value(
-                Parameters.unpack(logs).log_theta
-            )
-            return penalty + (
-                value if config.objective == "log" else psi(value, self.counts[owners])
-            )
+            named, counts = self.unpack(logs), self.counts[owners]
+            own = weights.map(lambda part: part[members])
+            penalty = own.value(named.log_theta, self.design.nugget(named), counts)
+            return penalty + (value if config.objective == "log" else psi(value, counts))
 
         if start is None:
             theta = lower.new_full((len(owner), d), config.theta_start or USUAL_START / d)

@@ -81,7 +81,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         penalty = torch.zeros_like(value)
         if isinstance(self.penalty, Penalty):
             for kernel in _kernels_with_lengthscale(self.model):
-                term = self.penalty(0.5 / kernel.lengthscale.squeeze(-2).square())
+                term = self.penalty(0.5 / kernel.lengthscale.squeeze(-2).square(), count)
                 # A multitask kernel's batch dimension is no batch dimension of the likelihood.
                 penalty = penalty + term.reshape(*term.shape[: value.dim()], -1).sum(-1)
         value = penalize(value, penalty, count, self.objective or "log")
@@ -106,7 +106,9 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         value, _ = profile(design, parameters, factor, config)
         shape = model.variance_scale.shape if self.penalty is MODELS_OWN else ()
         weights = Weights.of(penalties, design.x).map(lambda part: part.view(*shape, -1))
-        penalty = weights.value(parameters.log_theta)
+        penalty = weights.value(
+            parameters.log_theta, design.nugget(parameters), design.rows.sum(-1)
+        )
         value = penalize(value, penalty, design.rows.sum(-1), self.objective or config.objective)
         return value + degrees_of_freedom(design, config) * model.output_scale.squeeze(-1).log()
 

@@ -230,7 +230,7 @@ class TRKModel(PenalizedGP):
         self._standardize()
         points, penalties, scales, reports = zip(*results, strict=True)
         found = torch.stack(points).view(*self.variance_scale.shape, -1)
-        self._set_fit_parameters(Parameters.unpack(found))
+        self._set_fit_parameters(Parameters.unpack(found, X.shape[-1]))
         self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
         self._write_penalties(penalties)
         self._reports = list(reports)

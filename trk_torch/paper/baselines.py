@@ -88,7 +88,7 @@ def fit_modified_blind(X: Any, y: Any, seed: int = 0) -> BlindKriging:
     sample = _sample(X, y)
     fitter = ThetaFitter(sample.whole(), _CONFIG)
     design, start = fitter.design, _universal(fitter)
-    factor = factorize(design, Parameters.unpack(start), _CONFIG.kernel, design.nugget_floor)
+    factor = factorize(design, fitter.unpack(start), _CONFIG.kernel, design.nugget_floor)
     whitened = factor.whitened[0]
     intercept = whitened[:, :1] / whitened[:, 0].norm()
     rest = (whitened[:, 1:] - intercept @ (intercept.T @ whitened[:, 1:])).numpy()
@@ -160,9 +160,7 @@ def _whiten(fitter: ThetaFitter, owner: Tensor, parameters: Tensor) -> list[Tens
 
     def compute(owner: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         design = fitter.design.take(owner)
-        factor = factorize(
-            design, Parameters.unpack(parameters), _CONFIG.kernel, design.nugget_floor
-        )
+        factor = factorize(design, fitter.unpack(parameters), _CONFIG.kernel, design.nugget_floor)
         log_det = 2 * diagonal(factor.cholesky_factor).log().sum(-1)
         root = (log_det / fitter.counts[owner]).exp()
         return factor.triangle, torch.where(factor.failed, torch.inf, root)
@@ -182,7 +180,7 @@ def _theta_given_beta(fitter: ThetaFitter, owner: Tensor, beta: Tensor, start: T
         triangle, root = _whiten(fitter, owner[members], _parameters(theta))
         return root * _squared_residual(triangle, beta[members])
 
-    theta = Parameters.unpack(start).log_theta.exp()
+    theta = fitter.unpack(start).log_theta.exp()
     lower, upper = start.new_tensor([_CONFIG.theta_bounds] * theta.shape[-1]).T
     return _parameters(pattern_search(psi, theta.clamp(lower, upper), lower, upper).point)
 
@@ -214,9 +212,9 @@ def _alternate(fitter: ThetaFitter, penalties: Sequence[Penalty]) -> tuple[Tenso
 
 
 def _system(design: Design, parameters: Tensor, beta: Tensor) -> KrigingSystem:
-    system = KrigingSystem.solve(design, Parameters.unpack(parameters), _CONFIG).with_outputs(
-        design.y, beta
-    )
+    system = KrigingSystem.solve(
+        design, Parameters.unpack(parameters, design.x.shape[-1]), _CONFIG
+    ).with_outputs(design.y, beta)
     residual = design.y - (design.basis * beta.unsqueeze(-2)).sum(-1)
     return system._replace(sigma2=(residual * system.weights).sum(-1) / design.rows.sum(-1))
 

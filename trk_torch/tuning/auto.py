@@ -82,14 +82,14 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
     constant = design._replace(basis=design.basis[..., :1], terms=design.terms[..., :1])
     rough = replace(config, tolerance=max(config.tolerance, 1e-2))
     found = ThetaFitter(constant, rough).fit(Weights.of([_PILOT], design.x), on_finished)
-    return Parameters.unpack(found.point).log_theta
+    return Parameters.unpack(found.point, design.x.shape[-1]).log_theta
 
 
 def _lassos(fitter: ThetaFitter) -> list[Lasso]:
     """Lasso penalties that suit the folds' unpenalised fits, on GSCV's grid of half decades."""
     if fitter.counts.mean() < _LEAST_LASSO_ROWS:
         return []
-    unpenalized = Parameters.unpack(fitter.best_start(Weights.of([None], fitter.design.x)))
+    unpenalized = fitter.unpack(fitter.best_start(Weights.of([None], fitter.design.x)))
     total = float(unpenalized.log_theta.exp().sum(-1).median())
     # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.
     strength = min(1.0, float(fitter.counts.mean()) / _FULL_LASSO_ROWS)

@@ -34,7 +34,7 @@ class GSCV:
     score is the mean of the folds' mean squared errors.
 
     Attributes:
-        family: "lasso", "ridge", "elastic_net" or "pooling".
+        family: "lasso", "ridge", "elastic_net", "pooling" or "robust".
         folds: A number of folds, "loo" for leave-one-out, a scikit-learn splitter, or a list of
             (train, test) row numbers.
         start: The smallest coefficient.

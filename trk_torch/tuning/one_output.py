@@ -67,7 +67,7 @@ def fit_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> 
     penalty, tuning, notes = _choose_penalty(sample, design, option, progress)
     with torch.inference_mode():
         found = ThetaFitter(design, config).fit(Weights.of([penalty], design.x))
-    parameters, scale = Parameters.unpack(found.point), 1.0
+    parameters, scale = Parameters.unpack(found.point, design.x.shape[-1]), 1.0
     if noisy := _as_noisy(sample, design, parameters):
         return fit_output(noisy, option, progress)
     if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
@@ -89,7 +89,7 @@ def refit_output(
     design = sample.whole()
     with torch.inference_mode():
         found = ThetaFitter(design, sample.config).refine(Weights.of([penalty], design.x), start)
-    if noisy := _as_noisy(sample, design, Parameters.unpack(found.point)):
+    if noisy := _as_noisy(sample, design, Parameters.unpack(found.point, design.x.shape[-1])):
         return refit_output(noisy, start, penalty, variance_scale)
     scale = variance_scale if sample.y_var is None else 1.0
     return FittedOutput(found.point[0].clone(), penalty, scale, _report(found, None, ()))
@@ -109,7 +109,7 @@ def _as_noisy(sample: Sample, design: Design, parameters: Parameters) -> Sample 
         return None
     with torch.inference_mode():
         unpenalized = ThetaFitter(design, config).fit(Weights.of([None], design.x))
-        if interpolates(Parameters.unpack(unpenalized.point)):
+        if interpolates(Parameters.unpack(unpenalized.point, design.x.shape[-1])):
             return None
     return sample._replace(config=replace(config, noise="estimate"))
 

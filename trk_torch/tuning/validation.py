@@ -10,7 +10,6 @@ from torch import Tensor
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import added_diagonal
 from trk_torch.core.newton import Status
-from trk_torch.core.parameters import Parameters
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
 from trk_torch.data.sample import Sample
@@ -112,11 +111,11 @@ class CrossValidation:
         owner = self.fitter.owners(weights.lasso.shape[-2])
         errors, squared_z = self.fitter.shared(self._test, owner, found.point)
         errors = torch.where((found.status == Status.FAILED)[:, None], torch.inf, errors)
-        parts = (errors, squared_z, Parameters.unpack(found.point).log_theta.exp())
+        parts = (errors, squared_z, self.fitter.unpack(found.point).log_theta.exp())
         return HeldOut(*(part.unflatten(0, (len(self.x), -1)) for part in parts))
 
     def _test(self, owner: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        design, parameters = self.fitter.design.take(owner), Parameters.unpack(points)
+        design, parameters = self.fitter.design.take(owner), self.fitter.unpack(points)
         system = KrigingSystem.solve(design, parameters, self.fitter.config)
         mean, variance = system.mean_and_variance(self.x[owner])
         tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
