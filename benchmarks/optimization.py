@@ -1,14 +1,15 @@
-"""The same qLogEI loop with TRKModel and with BoTorch's default SingleTaskGP.
+"""The same qLogEI loop with TRKModel, with Config.auto(), and with BoTorch's default SingleTaskGP.
 
     python benchmarks/optimization.py [--seeds 8] [--jobs 2] [--problems branin]
 
-Both models start from the same Sobol' design and are fitted from scratch at every step. The two
+All start from the same Sobol' design and are fitted from scratch at every step. The
 runs of a seed follow each other in one single-threaded worker.
 """
 
 import argparse
 import time
 import warnings
+from functools import partial
 
 import joblib
 import numpy as np
@@ -22,7 +23,7 @@ from botorch.test_functions import Ackley, Branin, Hartmann
 from botorch.utils.transforms import unnormalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from trk_torch import TRKModel
+from trk_torch import Config, TRKModel
 
 # The function, the initial points, and all evaluations.
 PROBLEMS = {
@@ -30,7 +31,11 @@ PROBLEMS = {
     "hartmann6": (Hartmann(6), 14, 60),
     "ackley10": (Ackley(10), 22, 80),
 }
-MODELS = {"TRKModel": TRKModel, "SingleTaskGP": SingleTaskGP}
+MODELS = {
+    "TRKModel": TRKModel,
+    "auto": partial(TRKModel, config=Config.auto()),
+    "SingleTaskGP": SingleTaskGP,
+}
 
 
 def run(problem, model_name, seed):

@@ -40,7 +40,16 @@ def rmse(model, X, y):
     return float(((model.predict(X).mean - y) ** 2).mean() ** 0.5)
 
 
-def correlation(kernel, a, b, theta):
+def warp(values, training, strength):
+    """The shifted logarithm that keeps the ends of the training range, without its tails."""
+    low, span = training.min(0), np.ptp(training, axis=0)
+    strength = np.where(strength == 0, 1e-12, strength)
+    return low + span * np.log1p(np.expm1(strength) * (values - low) / span) / strength
+
+
+def correlation(kernel, a, b, theta, rho=None):
+    if kernel == "additive":
+        return (1 - rho + rho * np.exp(-theta * (a[:, None] - b) ** 2)).prod(-1)
     r = np.sqrt(2 * ((a[:, None] - b) ** 2 * theta).sum(-1))
     if kernel == "rbf":
         return np.exp(-(r**2) / 2)

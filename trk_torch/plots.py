@@ -15,6 +15,7 @@ from trk_torch.core.config import check_choice
 from trk_torch.core.penalties import ElasticNet
 from trk_torch.data.checks import as_tensor
 from trk_torch.model.trk_model import TRKModel
+from trk_torch.tuning.average import ShapeResult
 from trk_torch.tuning.validation import GSCVResult
 
 try:
@@ -97,7 +98,8 @@ def gscv_curve(
     bars = (np.minimum(errors, 0.9 * means), errors)
     ax.errorbar(places, means, bars, fmt="o-" if ax.get_xscale() == "log" else "o", ms=4, capsize=2)
     best = kept.index(result.best_index)
-    ax.plot(places[best], means[best], "r*", ms=14, zorder=3, label=f"chosen: {result.best}")
+    chosen = result.shapes[best] if isinstance(result, ShapeResult) else result.best
+    ax.plot(places[best], means[best], "r*", ms=14, zorder=3, label=f"chosen: {chosen}")
     ax.set(ylabel="cross-validated MSE", yscale="log" if (means > 0).all() else "linear")
     ax.legend()
     return ax
@@ -252,9 +254,10 @@ def _tuning(source: TRKModel | GSCVResult, output: Key | None) -> GSCVResult:
 
 def _path(result: GSCVResult, ax: Axes) -> tuple[list[int], list[float]]:
     """Which candidates to draw and where, with the horizontal axis set up for them."""
-    if None in result.candidates:  # The automatic search mixes families.
+    if None in result.candidates or isinstance(result, ShapeResult):  # No one family, so no path.
+        names = result.shapes if isinstance(result, ShapeResult) else map(str, result.candidates)
         places = list(range(len(result.candidates)))
-        ax.set_xticks(places, map(str, result.candidates), rotation=30, ha="right")
+        ax.set_xticks(places, names, rotation=30, ha="right")
         return places, list(map(float, places))
     ratio = getattr(result.best, "l1_ratio", None)
     path = {

@@ -20,11 +20,11 @@ def test_scikit_learns_checks(estimator, check):
 
 def test_a_pipeline_returns_the_models_mean_and_deviation():
     mean, std = (
-        make_pipeline(StandardScaler(), trk.TRKRegressor())
+        make_pipeline(StandardScaler(), trk.TRKRegressor(config=trk.Config()))
         .fit(X, y)
         .predict(X + 0.03, return_std=True)
     )
-    expected = trk.fit(X, y).predict(X + 0.03)
+    expected = trk.fit(X, y, config=trk.Config()).predict(X + 0.03)
     assert mean == pytest.approx(expected.mean, abs=1e-5)
     assert std == pytest.approx(expected.std, rel=1e-3)
 

@@ -53,6 +53,11 @@ def test_fit_is_the_librarys_fit(run):
     assert trk.load("new.trk").theta.equal(expected.theta)
 
 
+def test_one_flag_turns_the_warps_off(run):
+    run("fit runs.csv -t drag --no-warp -o plain.trk")
+    assert trk.load("plain.trk").config == trk.Config.auto(warp="none")
+
+
 def test_fit_options(run):
     options = "--penalty elastic_net:2:0.3 --noise estimate --device cpu"
     run(f"fit runs.csv -t lift --inputs span {options} -o m")

@@ -4,10 +4,12 @@ from torch.testing import assert_close
 
 import trk_torch as trk
 from tests.support import points, rmse, sample, wavy
-from trk_torch.core.kernels import KERNELS, Kernel
+from trk_torch.core.kernels import KERNELS, Radial
 
 
-class Cauchy(Kernel):
+class Cauchy(Radial):
+    title = "Cauchy"
+
     def at(self, root):
         return (1 + root * root).pow(-1)
 
@@ -15,7 +17,7 @@ class Cauchy(Kernel):
         return correlation.square()
 
 
-@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+@pytest.mark.parametrize("kernel", [k for k in KERNELS.values() if isinstance(k, Radial)])
 def test_decay_is_minus_the_derivative_in_the_squared_distance(kernel):
     squares = torch.tensor([0.01, 0.5, 3.0]).double().requires_grad_()
     (slope,) = torch.autograd.grad(kernel.at(squares.sqrt()).sum(), squares)

@@ -28,6 +28,10 @@ FITS = {
 }
 
 
+# Only a trend with free slopes can be short of rows, or have redundant terms.
+with_free_slopes = pytest.mark.parametrize("fit", ["model", "gscv"], indirect=True)
+
+
 @pytest.fixture(params=FITS)
 def fit(request):
     """Fit in each way, and require one warning that says this, or none."""
@@ -138,6 +142,7 @@ REDUNDANT = {
 
 
 @pytest.mark.parametrize("kind", REDUNDANT)
+@with_free_slopes
 def test_redundant_trend_terms_are_dropped(fit, kind):
     X, y = sample(40)
     X, on = (torch.cat([part, REDUNDANT[kind](part)], 1) for part in (X, Z))
@@ -146,6 +151,22 @@ def test_redundant_trend_terms_are_dropped(fit, kind):
     off = model.predict(points(50, X.shape[1]))
     assert off.mean.abs().max() < 50
     assert off.std.max() < 100
+
+
+@pytest.mark.parametrize("kind", REDUNDANT)
+def test_shrunk_slopes_take_redundant_inputs_as_they_are(kind):
+    X, y = sample(40)
+    X, on = (torch.cat([part, REDUNDANT[kind](part)], 1) for part in (X, Z))
+    assert rmse(trk.fit(X, y), on, wavy(Z)) < 0.1
+
+
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_too_few_rows_for_folds_get_the_safe_shape(n):
+    X, y = sample(n)
+    with pytest.warns(trk.FitWarning, match="the shape is Matérn 5/2, constant trend"):
+        prediction = trk.fit(X, y).predict(Z)
+    assert (prediction.mean - y.mean()).abs().max() <= 10 * (y.max() - y.min()) + 1e-9
+    assert 1e-3 < prediction.std.max() < 1e3
 
 
 def test_a_category_with_one_row_survives_the_fold_that_lacks_it(fit):
@@ -180,6 +201,7 @@ def test_y_may_be_constant_within_a_fold(fit):
         (6, 9, "so it is constant"),
     ],
 )
+@with_free_slopes
 def test_very_few_rows_get_a_simpler_model(fit, n, d, says):
     X, y = sample(n, d)
     model = fit(X, y, says)
@@ -188,6 +210,7 @@ def test_very_few_rows_get_a_simpler_model(fit, n, d, says):
     assert 1e-3 < prediction.std.max() < 1e3
 
 
+@with_free_slopes
 def test_a_fold_too_small_for_the_trend_says_so(fit):
     fit(*sample(11, 6), "cross-validated with a constant trend")
 
@@ -205,7 +228,8 @@ def test_a_hundred_inputs_on_sixty_rows_do_not_collapse():
 
     X, test = points(60, 100), points(300, 100, seed=1)
     with pytest.warns(trk.FitWarning, match="so it is constant"):
-        model = trk.fit(X, f(X))
+        model = trk.fit(X, f(X), config=trk.Config())
+    assert rmse(trk.fit(X, f(X)), test, f(test)) < 0.1 * f(test).std()
     assert rmse(model, test, f(test)) < 0.1 * f(test).std()
     assert "identity" not in model.summary()
     model.theta = 100.0

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from botorch import acquisition
@@ -20,6 +22,8 @@ import trk_torch as trk
 from tests.support import points, sample, smooth, two_outputs
 
 MLL = trk.PenalizedMarginalLogLikelihood
+# The shape that TRKModel has unless it is given another.
+fit = partial(trk.fit, config=trk.Config())
 Z = points(5, seed=7)
 BOX = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
 
@@ -32,12 +36,12 @@ def fitted(*arguments, mll=MLL, **options):
 
 @pytest.fixture(scope="module")
 def one():
-    return trk.fit(*sample(14))
+    return fit(*sample(14))
 
 
 @pytest.fixture(scope="module")
 def two():
-    return trk.fit(*two_outputs(14))
+    return fit(*two_outputs(14))
 
 
 @pytest.mark.parametrize("mll", [MLL, ExactMarginalLogLikelihood])
@@ -45,7 +49,7 @@ def two():
 def test_botorchs_fit_is_ours_with_either_mll(mll, penalty):
     model, ours = (
         fitted(*two_outputs(), mll=mll, penalty=penalty),
-        trk.fit(*two_outputs(), penalty=penalty),
+        fit(*two_outputs(), penalty=penalty),
     )
     assert model.penalty == ours.penalty
     assert model.posterior(Z).variance.equal(ours.posterior(Z).variance)
@@ -54,14 +58,14 @@ def test_botorchs_fit_is_ours_with_either_mll(mll, penalty):
 def test_the_mlls_own_penalty_is_used():
     model = trk.TRKModel(*sample())
     fit_gpytorch_mll(MLL(model.likelihood, model, penalty=trk.Lasso(3)))
-    assert model.theta.equal(trk.fit(*sample(), penalty=trk.Lasso(3)).theta)
+    assert model.theta.equal(fit(*sample(), penalty=trk.Lasso(3)).theta)
 
 
 def test_botorchs_generic_optimiser_sees_the_penalty_under_a_stock_mll():
     options = {"penalty": trk.Ridge(20.0), "config": trk.Config(noise="none")}
     model = trk.TRKModel(*sample(), **options)
     fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(model.likelihood, model))
-    assert_close(model.theta, trk.fit(*sample(), **options).theta, rtol=1e-2, atol=0)
+    assert_close(model.theta, fit(*sample(), **options).theta, rtol=1e-2, atol=0)
 
 
 def test_nothing_is_swallowed_by_the_fit():
@@ -139,7 +143,7 @@ def test_acquisition_functions_are_optimised_and_have_the_right_gradient(name, o
 def test_conditioning_is_exact_gaussian_conditioning(kind):
     X, y = sample(16, noise=0.1)
     config = trk.Config(noise="none" if kind == "exact" else "estimate")
-    model = trk.fit(X, y, y_var=0.01 if kind == "known" else None, config=config)
+    model = fit(X, y, y_var=0.01 if kind == "known" else None, config=config)
     new_X, new_y = 2 * points(2, seed=3), torch.tensor([[3.0], [-1.0]]).double()
     given = {"noise": torch.tensor([[0.3], [0.02]]).double()} if kind in ("known", "given") else {}
     noise = given["noise"][:, 0] if given else (model.nugget * model.sigma2).expand(2)
@@ -180,7 +184,7 @@ def test_fantasising_no_points_changes_nothing(one):
 
 def test_a_model_list_conditions_its_members():
     Y = torch.tensor([[1.0, 4.0]]).double()
-    members = [trk.fit(*sample(), config=trk.Config(noise="none")) for _ in range(2)]
+    members = [fit(*sample(), config=trk.Config(noise="none")) for _ in range(2)]
     conditioned = ModelListGP(*members).condition_on_observations([Z[:1], Z[:1]], Y)
     assert_close(conditioned.posterior(Z[:1]).mean, Y)
 
@@ -213,7 +217,7 @@ def test_linear_transforms_change_nothing():
 
 def test_a_log_transform_gives_a_log_normal():
     X, y = sample()
-    model, latent = fitted(X, y.exp(), None, Log()), trk.fit(X, y).predict(Z)
+    model, latent = fitted(X, y.exp(), None, Log()), fit(X, y).predict(Z)
     assert_close(model.posterior(Z).mean[:, 0], (latent.mean + latent.std**2 / 2).exp())
     assert_close(model.predict(Z).mean, model.posterior(Z).mean[:, 0])
     assert_close(model.predict(Z).interval()[0], latent.interval()[0].exp())
@@ -244,7 +248,7 @@ def test_batch_cross_validation_equals_separate_fits():
     options = {"penalty": trk.Ridge(0.1)}
     folds = gen_loo_cv_folds(X, y[:, None])
     found = batch_cross_validation(trk.TRKModel, MLL, folds, model_init_kwargs=options).posterior
-    assert_close(found.mean[0, 0], trk.fit(X[1:], y[1:], **options).predict(X[:1]).mean)
+    assert_close(found.mean[0, 0], fit(X[1:], y[1:], **options).predict(X[:1]).mean)
 
 
 def test_float32_does_not_degrade_the_model_or_clear_its_cache():
@@ -260,7 +264,7 @@ def test_float32_does_not_degrade_the_model_or_clear_its_cache():
 
 def test_samples_at_repeated_training_points_stay_on_the_data():
     X, y = sample()
-    model = trk.fit(X, 1e-6 * y, config=trk.Config(noise="none"))
+    model = fit(X, 1e-6 * y, config=trk.Config(noise="none"))
     assert_close(model.posterior(X[:, None]).rsample()[0, :, 0, 0], 1e-6 * y, rtol=0, atol=1e-10)
     drawn = model.posterior(X.repeat(30, 1)).rsample(torch.Size([4]))
     assert_close(drawn[..., 0], 1e-6 * y.repeat(4, 30), rtol=0, atol=1e-10)
@@ -280,13 +284,13 @@ def test_refit_keeps_the_penalty_and_needs_few_evaluations(monkeypatch):
     retuned = warm.refit(X, y, retune=True)
     assert 10 * cheap < sum(calls)
     assert (warm.penalty, warm.tuning) == (model.penalty, None)
-    assert_close(warm.theta, trk.fit(X, y, penalty=model.penalty).theta, rtol=2e-2, atol=0)
-    assert_close(retuned.theta, trk.fit(X, y).theta, rtol=1e-3, atol=0)
+    assert_close(warm.theta, fit(X, y, penalty=model.penalty).theta, rtol=2e-2, atol=0)
+    assert_close(retuned.theta, fit(X, y).theta, rtol=1e-3, atol=0)
     assert len(model.train_targets) == 30
 
 
 def test_refit_notices_when_the_data_turns_noisy():
-    assert trk.fit(*sample(30)).refit(*sample(60, noise=0.3)).nugget > 1e-3
+    assert fit(*sample(30)).refit(*sample(60, noise=0.3)).nugget > 1e-3
 
 
 def test_state_loads_into_a_model_of_another_size(one):
@@ -302,13 +306,13 @@ def test_state_loads_into_a_model_of_another_size(one):
 @pytest.mark.parametrize("seed", [1, 5, 7])
 def test_refit_escapes_a_bad_start(seed, penalty):
     X = points(40, seed=seed)
-    model = trk.fit(X[:6], smooth(X[:6]), penalty=penalty).refit(X, smooth(X))
+    model = fit(X[:6], smooth(X[:6]), penalty=penalty).refit(X, smooth(X))
     assert_close(model.predict(Z).mean, smooth(Z), rtol=0, atol=1e-3)
 
 
 def test_pathwise_samples_of_a_close_fit_have_its_variance():
     X = points(20)
-    model = trk.fit(X, smooth(X))
+    model = fit(X, smooth(X))
     white = model.nugget * model.sigma2  # No continuous path can carry the floor.
     variance = model.posterior(Z).variance[:, 0] - white
     for _ in range(3):
@@ -318,7 +322,7 @@ def test_pathwise_samples_of_a_close_fit_have_its_variance():
 
 def test_conditioning_refuses_a_second_output_at_an_interpolated_input():
     X, y = sample()
-    model = trk.fit(X, y)
+    model = fit(X, y)
     new_X, new_Y = torch.cat([Z[:1], X[3:4]]), y[2:4, None] + 1
     with pytest.raises(ValueError, match=r"rows 1 .*noise variance"):
         model.condition_on_observations(new_X, new_Y)

@@ -34,8 +34,10 @@ def test_variance_is_never_negative(seed, power, kernel):
 def test_units_change_nothing_else(seed, x_scale, y_scale, shift, penalty):
     X, y = sample(20, 2, seed)
     Z, stretch = points(5, seed=seed + 1), torch.tensor([x_scale, -3.0], dtype=torch.float64)
-    plain = trk.fit(X, y, penalty=penalty)
-    scaled = trk.fit((X + shift) * stretch, (y - shift) * y_scale, penalty=penalty)
+    plain = trk.fit(X, y, penalty=penalty, config=trk.Config())
+    scaled = trk.fit(
+        (X + shift) * stretch, (y - shift) * y_scale, penalty=penalty, config=trk.Config()
+    )
     expected, found = plain.predict(Z), scaled.predict((Z + shift) * stretch)
     assert_close(scaled.theta, plain.theta, rtol=1e-4, atol=0)
     assert_close(found.mean / y_scale + shift, expected.mean, rtol=0, atol=1e-5)

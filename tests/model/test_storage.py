@@ -31,6 +31,8 @@ def named():
 
 MODELS = {
     "named": named,
+    "averaged": lambda: trk.fit(*two_outputs()),
+    "warped": lambda: trk.fit(*sample(), y_var=0.01, config=trk.Config(warp="both")),
     "paper": lambda: trk.fit(*sample(), config=trk.Config.paper(trend="quadratic")),
     "known noise": lambda: trk.fit(*two_outputs(), y_var=0.01 * two_outputs()[1].abs()),
     "untuned": lambda: trk.TRKModel(*sample(), penalty=trk.GSCV("lasso", folds="loo")),
@@ -113,7 +115,7 @@ def rewritten(drop=None, **changes):
         (lambda: b"", "truncated"),
         (lambda: pickle.dumps([1, 2]), "not a trk_torch model"),
         (lambda: safetensors.torch.save({"w": torch.ones(2)}), "not a trk_torch model"),
-        (lambda: rewritten(format_version="2"), "version 2.*Upgrade"),
+        (lambda: rewritten(format_version="99"), "version 99.*Upgrade"),
         (lambda: rewritten(drop="y"), "cannot be read"),
         (lambda: rewritten(model="{"), "cannot be read"),
     ],

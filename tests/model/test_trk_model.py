@@ -81,7 +81,9 @@ def test_batch_members_and_outputs_are_fitted_as_if_alone():
     model = trk.fit(X, Y, penalty=penalties)
     assert model.theta.shape == (2, 2, 2)
     for member, output in np.ndindex(2, 2):
-        alone = trk.fit(X[member], Y[member, :, output], penalty=penalties[output])
+        alone = trk.fit(
+            X[member], Y[member, :, output], penalty=penalties[output], config=trk.Config()
+        )
         assert model.penalty[2 * member + output] == alone.penalty
         assert_close(model.predict(Z).std[member, :, output], alone.predict(Z).std)
         assert_close(model.predict(Z).mean[member, :, output], alone.predict(Z).mean)

@@ -1,3 +1,7 @@
+"""penalty="auto" for a fixed shape."""
+
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -9,34 +13,36 @@ import trk_torch as trk
 from tests.support import points, rmse, sample, smooth, wavy
 from trk_torch.paper import PROBLEMS
 
+fit = partial(trk.fit, config=trk.Config())
+
 
 @pytest.mark.parametrize(
     ("name", "family", "gain"), [("sphere", trk.Lasso, 0.3), ("stybtang", trk.Pooling, 0.85)]
 )
 def test_the_penalty_pays_where_it_should(name, family, gain):
     data, test = PROBLEMS[name].sample(60), PROBLEMS[name].test_set()
-    model = trk.fit(*data)
+    model = fit(*data)
     assert isinstance(model.penalty, family)
-    assert rmse(model, *test) < gain * rmse(trk.fit(*data, penalty=None), *test)
+    assert rmse(model, *test) < gain * rmse(fit(*data, penalty=None), *test)
 
 
 def test_the_chosen_penalty_reproduces_the_fit():
-    model = trk.fit(*sample(25, 3))
-    assert trk.fit(*sample(25, 3), penalty=model.penalty).theta.equal(model.theta)
+    model = fit(*sample(25, 3))
+    assert fit(*sample(25, 3), penalty=model.penalty).theta.equal(model.theta)
 
 
 def test_held_out_rows_do_not_reach_their_folds_fit():
     X, y = sample(25, 3)
     _, test = next(KFold(5, shuffle=True, random_state=0).split(X))
     changed = y.index_add(0, torch.tensor(test), torch.ones(5).double())
-    first, second = (trk.fit(X, outputs).tuning.theta[0] for outputs in (y, changed))
+    first, second = (fit(X, outputs).tuning.theta[0] for outputs in (y, changed))
     assert_close(first[0], second[0])
     assert not first[1].allclose(second[1])
 
 
 def test_noise_is_found_where_there_is_some():
-    assert trk.fit(*sample(40)).nugget < 1e-12
-    noise = trk.fit(*sample(80, noise=0.2), config=trk.Config(calibrate=False)).likelihood.noise
+    assert fit(*sample(40)).nugget < 1e-12
+    noise = fit(*sample(80, noise=0.2), config=trk.Config(calibrate=False)).likelihood.noise
     assert float(noise.detach().sqrt()) == pytest.approx(0.2, rel=0.25)
 
 
@@ -44,7 +50,7 @@ def test_intervals_hold_about_what_they_claim():
     held = []
     for seed in range(6):
         lower, upper = (
-            trk.fit(*PROBLEMS["borehole"].sample(40, seed))
+            fit(*PROBLEMS["borehole"].sample(40, seed))
             .predict((test := PROBLEMS["borehole"].test_set(seed))[0])
             .interval(0.95)
         )
@@ -53,20 +59,20 @@ def test_intervals_hold_about_what_they_claim():
 
 
 def test_plentiful_data_is_not_searched():
-    model, Z = trk.fit(*sample(200)), points(100, seed=1)
+    model, Z = fit(*sample(200)), points(100, seed=1)
     assert (model.penalty, model.tuning) == (None, None)
     assert rmse(model, Z, wavy(Z)) < 1e-3
 
 
 def test_the_papers_configuration_tunes_a_ridge():
-    assert isinstance(trk.fit(*sample(), config=trk.Config.paper()).penalty, trk.Ridge)
+    assert isinstance(fit(*sample(), config=trk.Config.paper()).penalty, trk.Ridge)
 
 
 def test_a_lasso_does_not_turn_a_small_dense_design_into_noise():
     # An optimisation loop would ask for the same point for ever, since copies are dropped.
     X = points(20, 2)
     y = Branin()(15 * X - torch.tensor([5.0, 0.0]))
-    assert trk.fit(X, y, penalty=trk.Lasso(100)).nugget < 1e-12
+    assert fit(X, y, penalty=trk.Lasso(100)).nugget < 1e-12
 
 
 def grid(levels):
@@ -76,7 +82,7 @@ def grid(levels):
 def test_a_grid_is_validated_between_its_levels():
     X, Z = grid(5), points(500)
     with pytest.warns(trk.FitWarning, match="grid with only 5 levels"):
-        model = trk.fit(X, smooth(X))
+        model = fit(X, smooth(X))
     assert model.tuning.rmse > rmse(model, Z, smooth(Z))
     lower, upper = model.predict(Z).interval(0.95)
     assert ((lower < smooth(Z)) & (smooth(Z) < upper)).double().mean() > 0.9
@@ -84,15 +90,15 @@ def test_a_grid_is_validated_between_its_levels():
 
 def test_a_fine_grid_gets_no_warning():
     X, Z = grid(8), points(500)
-    assert rmse(trk.fit(X, smooth(X)), Z, smooth(Z)) < 1e-4
+    assert rmse(fit(X, smooth(X)), Z, smooth(Z)) < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_on_few_rows_is_reported_as_noise(seed):
     X = points(20, 1, seed)
     y = torch.sin(4 * X[:, 0]) + 0.2 * torch.tensor(np.random.default_rng(seed).normal(size=20))
-    model = trk.fit(X, y)
+    model = fit(X, y)
     assert "noise     estimated" in model.summary()
     assert float((model.nugget * model.sigma2).sqrt()) == pytest.approx(0.2, rel=0.5)
     with pytest.warns(trk.FitWarning, match="misses the data"):
-        trk.fit(X, y, config=trk.Config(noise="none"))
+        fit(X, y, config=trk.Config(noise="none"))

@@ -50,11 +50,11 @@ def test_the_budget_bounds_the_work_and_nothing_is_n_by_n_by_d():
 def test_chunks_halve_when_the_device_runs_out_of_memory(monkeypatch):
     expected, original, sizes = SEARCH.search(*sample()), surface.likelihood_derivatives, []
 
-    def limited(design, parameters, config):
+    def limited(design, *rest):
         sizes.append(len(design.x))
         if len(design.x) > limit:
             raise torch.OutOfMemoryError
-        return original(design, parameters, config)
+        return original(design, *rest)
 
     monkeypatch.setattr(surface, "likelihood_derivatives", limited)
     limit = 5

@@ -16,7 +16,7 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         penalty: As in ``trk_torch.fit``.
-        config: Likewise; None is ``Config()``.
+        config: Likewise.
         device: Likewise.
 
     Attributes:
@@ -40,7 +40,7 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X,
             y,
             penalty=self.penalty,
-            config=Config() if self.config is None else self.config,
+            config=self.config,
             device=self.device,
             progress=False,
             input_names=getattr(self, "feature_names_in_", None),

@@ -46,6 +46,12 @@ def _parser() -> argparse.ArgumentParser:
         "robust), or a fixed one such as ridge:0.1 or elastic_net:0.1:0.5",
     )
     fit.add_argument("--noise", choices=["auto", "none", "estimate"], default="auto")
+    fit.add_argument(
+        "--no-warp",
+        dest="warp",
+        action="store_false",
+        help="take no logarithms of inputs or targets",
+    )
     fit.add_argument("--device", help="cpu (default) or cuda")
     _add_table_options(fit)
 

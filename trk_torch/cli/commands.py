@@ -42,12 +42,15 @@ def fit(arguments: Namespace) -> None:
             stacklevel=1,
         )
 
+    penalty, config = _penalty(arguments.penalty), trk.Config(noise=arguments.noise)
+    if penalty == "auto":
+        config = trk.Config.auto(noise=arguments.noise, warp="auto" if arguments.warp else "none")
     with wording.applied():
         model = trk.fit(
             X,
             Y,
-            penalty=_penalty(arguments.penalty),
-            config=trk.Config(noise=arguments.noise),
+            penalty=penalty,
+            config=config,
             device=arguments.device,
             input_names=[table.names[c] for c in inputs],
             output_names=[table.names[c] for c in targets],

@@ -4,13 +4,15 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 from trk_torch.core.kernels import KERNELS
 
+TrendName = Literal["constant", "linear", "quadratic", "auto"]
+WarpName = Literal["none", "inputs", "output", "both", "auto"]
 _CHOICES: dict[str, Collection[str]] = {
-    "trend": ("constant", "linear", "quadratic"),
-    "kernel": KERNELS,
+    "trend": get_args(TrendName),
+    "warp": get_args(WarpName),
     "noise": ("auto", "none", "estimate"),
     "likelihood": ("reml", "ml"),
     "objective": ("log", "additive"),
@@ -52,8 +54,12 @@ class Config:
     """How a model is built and fitted.
 
     Attributes:
-        trend: The polynomial mean. "quadratic" includes the cross terms.
-        kernel: "rbf", "matern52" or "matern32", with one theta for each input.
+        trend: The polynomial mean. "quadratic" includes the cross terms. "auto" is linear,
+            with its slopes shrunk by a fitted amount, which may leave it constant.
+        kernel: "rbf", "matern52", "matern32" or "additive", with one theta for each input.
+            "auto" averages them by their held-out errors.
+        warp: Which of the inputs and the output get a fitted warp, such as a logarithm. "auto"
+            averages warped and unwarped fits by their held-out errors.
         noise: "none" interpolates, "estimate" fits a nugget, and "auto" fits both and
             interpolates unless the nugget is clearly more likely. Known variances override it.
         likelihood: Restricted or plain maximum likelihood.
@@ -71,8 +77,9 @@ class Config:
     'linear'
     """
 
-    trend: Literal["constant", "linear", "quadratic"] = "linear"
+    trend: TrendName = "linear"
     kernel: str = "rbf"
+    warp: WarpName = "none"
     noise: Literal["auto", "none", "estimate"] = "auto"
     likelihood: Literal["reml", "ml"] = "reml"
     objective: Literal["log", "additive"] = "log"
@@ -85,6 +92,7 @@ class Config:
     memory_budget: float | None = None
 
     def __post_init__(self) -> None:
+        check_choice("kernel", self.kernel, (*KERNELS, "auto"))
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
         try:
@@ -107,6 +115,29 @@ class Config:
             raise ValueError(f"calibrate={self.calibrate!r} is not usable. Pass True or False.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.optimizer == "pattern" and not self.is_plain:
+            raise ValueError(
+                "optimizer='pattern' fits no warps, additive kernel or 'auto' shape. Use "
+                "optimizer='gradient', or a fixed trend and kernel with warp='none'."
+            )
+        if self.trend == "auto" and self.likelihood == "ml":
+            raise ValueError("trend='auto' needs likelihood='reml'. Use that, or trend='linear'.")
+
+    @property
+    def averages(self) -> bool:
+        """Whether the model is an average of shapes, weighted by cross-validation."""
+        return "auto" in (self.kernel, self.warp)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether theta and the nugget are the only parameters."""
+        fixed = not self.averages and self.warp == "none" and self.trend != "auto"
+        return fixed and not KERNELS[self.kernel].has_interaction
+
+    @classmethod
+    def auto(cls, **changes: Any) -> Self:
+        """Everything that the data can decide, with any fields changed."""
+        return replace(cls(trend="auto", kernel="auto", warp="auto"), **changes)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

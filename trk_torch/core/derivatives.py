@@ -1,68 +1,186 @@
-"""The profile likelihood's analytic derivatives."""
+"""The profile likelihood's analytic derivatives.
+
+Let a = R^-1 r / sigma, and let S be R^-1 with the trend projected out. For a parameter of R, the
+gradient of -ln L is sum(W * dR) / 2, with W = S - a a' for REML and R^-1 - a a' for ML. The average
+information t_k' S t_l / 2, with the change t = dR a, stands in for the Hessian. A parameter that
+also moves the residual r adds a' dr / sigma to the gradient, and -sqrt(2) dr / sigma to t, which
+is its Gauss-Newton curvature.
+
+Sums over (x_ik - x_jk)^2 are expanded into matrix products, so no n x n x d tensor is formed.
+"""
+
+import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.design import EPSILON, Design
-from trk_torch.core.kernels import KERNELS
+from trk_torch.core.design import EPSILON, Design, trend_gradient
+from trk_torch.core.kernels import KernelNames, kernel_named
 from trk_torch.core.likelihood import (
     Derivatives,
+    Evaluation,
     added_diagonal,
+    anchors,
     degrees_of_freedom,
-    factorize,
-    profile,
+    evaluate,
+    has_warped_volume,
+    trend_volume,
 )
 from trk_torch.core.linalg import diagonal, invert_lower, lower_gram
-from trk_torch.core.parameters import Parameters
+from trk_torch.core.parameters import Parameters, Shaping
+from trk_torch.core.warps import add_warp_penalty
 
 
-def likelihood_derivatives(design: Design, parameters: Parameters, config: Config) -> Derivatives:
-    """-ln L with its analytic gradient and average information, for one batch dimension.
+class _Solves(NamedTuple):
+    """Products of the factors of ``batch`` members.
 
-    Let a = R^-1 r / sigma, and let S be R^-1 with the trend projected out. The gradient is
-    sum(W * dR) / 2, with W = S - a a' for REML and R^-1 - a a' for ML. The average information
-    (dR_k a)' S (dR_l a) / 2 stands in for the Hessian. Sums over (x_ik - x_jk)^2 are expanded
-    into matrix products, so no n x n x d tensor is formed.
+    Attributes:
+        inverse_factor: ``batch x n x n`` L^-1.
+        inverse_triangle: ``batch x (p + 1) x (p + 1)`` inverse of the QR factor.
+        orthonormal: ``batch x n x (p + 1)`` Q, whose last column is along the whitened residual.
+        directions: ``batch x n x (p + 1)`` L^-T Q, with a in place of the last column.
+        a: ``batch x n x 1``.
+        length: ``batch x 1`` length of the whitened residual over sigma.
     """
-    factor = factorize(design, parameters, config.kernel, design.nugget_floor)
-    value, sigma2 = profile(design, parameters, factor, config)
-    standard_length = factor.triangle[:, -1:, -1] * sigma2.rsqrt().unsqueeze(-1)
 
-    inverse_factor = invert_lower(factor.cholesky_factor)
-    orthonormal = factor.whitened @ invert_lower(factor.triangle.mT).mT
-    directions = inverse_factor.mT @ orthonormal
-    a = directions[..., -1].mul_(standard_length).unsqueeze(-1)
-    removed = directions if config.likelihood == "reml" else a
-    weights = lower_gram(inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
+    inverse_factor: Tensor
+    inverse_triangle: Tensor
+    orthonormal: Tensor
+    directions: Tensor
+    a: Tensor
+    length: Tensor
+
+    @classmethod
+    def of(cls, here: Evaluation) -> "_Solves":
+        factor = here.factor
+        length = factor.triangle[:, -1:, -1] * here.sigma2.rsqrt().unsqueeze(-1)
+        inverse_factor = invert_lower(factor.cholesky_factor)
+        inverse_triangle = invert_lower(factor.triangle.mT).mT
+        orthonormal = factor.whitened @ inverse_triangle
+        directions = inverse_factor.mT @ orthonormal
+        a = directions[..., -1].mul_(length).unsqueeze(-1)
+        return cls(inverse_factor, inverse_triangle, orthonormal, directions, a, length)
+
+
+def likelihood_derivatives(
+    design: Design, parameters: Parameters, config: Config, kernel: KernelNames | None = None
+) -> Derivatives:
+    """-ln L with its gradient and average information, for one batch dimension."""
+    kernel = kernel or config.kernel
+    here = evaluate(design, parameters, config, kernel)
+    solves, x = _Solves.of(here), here.shaped.x
+    a, rows = solves.a, design.rows.unsqueeze(-1)
+    removed = solves.directions if config.likelihood == "reml" else a
+    weights = lower_gram(solves.inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
     weights_diagonal = diagonal(weights) * design.rows
 
-    decay = KERNELS[config.kernel].decay(factor.distance, factor.matrix)
-    if decay is not factor.matrix:
-        decay.mul_(design.rows.unsqueeze(-1)).mul_(design.rows.unsqueeze(-2))
-    diagonal(decay).zero_()
-    x, d = design.x, design.x.shape[-1]
-    squares = x * x
-    theta, added = parameters.log_theta.exp(), added_diagonal(design, parameters)
-    weights.mul_(decay)
-    theta_gradient = theta * (x * (weights @ x - x * weights.sum(-1, keepdim=True))).sum(-2)
-    nugget_gradient = 0.5 * (weights_diagonal * added).sum(-1, keepdim=True)
-
-    sums = decay @ (torch.cat([x, squares, design.rows.unsqueeze(-1)], -1) * a)
-    of_x, of_squares, of_ones = sums.split_with_sizes([d, d, 1], -1)
-    theta_slopes = (2 * x * of_x - of_squares).addcmul_(squares, of_ones, value=-1)
-    changes = Parameters(theta_slopes * theta.unsqueeze(-2), added.unsqueeze(-1) * a)
-    slopes = inverse_factor @ changes.pack()
-    if design.noise is not None:
-        # Here g also sets sigma^2, whose direction is therefore not profiled out.
-        freedom = degrees_of_freedom(design, config).unsqueeze(-1)
-        nugget_gradient += 0.5 * (standard_length.square() - freedom)
-        orthonormal, residual = orthonormal.split_with_sizes([design.terms.shape[-1], 1], -1)
-        Parameters.unpack(slopes, d).log_nugget.sub_(residual * standard_length.unsqueeze(-1))
-    slopes.baddbmm_(orthonormal, orthonormal.mT @ slopes, alpha=-1)
-    return Derivatives(
-        value,
-        Parameters(theta_gradient, nugget_gradient).pack(),
-        0.5 * (slopes.mT @ slopes),
-        4 * EPSILON * weights_diagonal.norm(dim=-1),
-        sigma2,
+    squares, theta = x * x, parameters.log_theta.exp().unsqueeze(-2)
+    moves = None if here.warps is None else here.warps[0].changes(design.x)[0] * rows
+    columns = [x, squares] if moves is None else [x, squares, moves, x * moves]
+    sums = kernel_named(kernel).sums(
+        here.factor.gram, x, weights, torch.stack(columns, -2).mT * a.unsqueeze(-1), a
     )
+    of_x, of_squares, *of_moves = sums.products.unbind(-1)
+    added = added_diagonal(here.shaped, parameters)
+    of_noise = weights_diagonal * added
+    gradient = Parameters(
+        theta.squeeze(-2) * (x * sums.pull).sum(-2), 0.5 * of_noise.sum(-1, keepdim=True)
+    )
+    theta_change = (2 * x * of_x - of_squares).addcmul_(squares, sums.total, value=-1) * theta
+    changes = Parameters(theta_change, added.unsqueeze(-1) * a)
+    if moves is not None:
+        of_move, of_both = of_moves
+        warp_change = 2 * theta * (x * (of_move - moves * sums.total) + moves * of_x - of_both)
+        warp_gradient = 2 * (theta * moves * sums.pull).sum(-2)
+        output = _output_warp(design, here, solves, changes.log_nugget, of_noise, config)
+        (output_gradient, output_change), none = output, torch.zeros_like(a)
+        gradient = gradient._replace(
+            shaping=Shaping(
+                warp_gradient, output_gradient, 0.5 * sums.interaction_gradient, none[:, 0].clone()
+            )
+        )
+        changes = changes._replace(
+            shaping=Shaping(warp_change, output_change, sums.interaction_change, none)
+        )
+        _add_trend(gradient, changes, here.shaped, solves, moves, config)
+    if design.noise is not None:  # Here g also sets sigma^2.
+        freedom = degrees_of_freedom(design, config).unsqueeze(-1)
+        gradient.log_nugget.add_(0.5 * (solves.length.square() - freedom))
+
+    packed, curvature = gradient.pack(), _information(changes.pack() * rows, here.shaped, solves)
+    if parameters.shaping is not None:
+        add_warp_penalty(packed, curvature, parameters.shaping)
+    rounding = 4 * EPSILON * weights_diagonal.norm(dim=-1)
+    return Derivatives(here.value, packed, curvature, rounding, here.sigma2)
+
+
+def _information(changes: Tensor, design: Design, solves: _Solves) -> Tensor:
+    """t_k' S t_l / 2 for ``batch x n x q`` changes."""
+    slopes, orthonormal = solves.inverse_factor @ changes, solves.orthonormal
+    if design.noise is not None:  # The direction of sigma^2 is not profiled out.
+        orthonormal, residual = orthonormal.tensor_split([-1], -1)
+        of_nugget = Parameters.unpack(slopes, design.x.shape[-1]).log_nugget
+        of_nugget.sub_(residual * solves.length.unsqueeze(-1))
+    along = orthonormal.mT @ slopes
+    slopes.baddbmm_(orthonormal, along, alpha=-1)
+    if design.shrunk is not None:  # The rows that hold the prior have their part of Q too.
+        below = anchors(design).unsqueeze(-1) * solves.inverse_triangle[..., : along.shape[-2]]
+        slopes = torch.cat([slopes, below @ along], -2)
+    return 0.5 * (slopes.mT @ slopes)
+
+
+def _output_warp(
+    design: Design,
+    here: Evaluation,
+    solves: _Solves,
+    noise_change: Tensor,
+    of_noise: Tensor,
+    config: Config,
+) -> tuple[Tensor, Tensor]:
+    """The gradient and the change for the output's strength, which also scales known noise."""
+    assert here.warps is not None
+    move, of_slope = (part * design.rows for part in here.warps[1].changes(design.y))
+    move = move * here.sigma2.rsqrt().unsqueeze(-1)
+    share = (degrees_of_freedom(design, config) / design.rows.sum(-1)).unsqueeze(-1)
+    gradient, change = solves.a.squeeze(-1) * move - share * of_slope, -math.sqrt(2) * move
+    if design.noise is not None:
+        gradient, change = (
+            gradient + of_noise * of_slope,
+            change + 2 * of_slope * noise_change.squeeze(-1),
+        )
+    return gradient.sum(-1, keepdim=True), change.unsqueeze(-1)
+
+
+def _add_trend(
+    gradient: Parameters,
+    changes: Parameters,
+    design: Design,
+    solves: _Solves,
+    moves: Tensor,
+    config: Config,
+) -> None:
+    """Add what acts through F: the inputs' warps, and the variances of shrunk slopes."""
+    inverse, last = solves.inverse_triangle[:, :-1].tensor_split([-1], -1)
+    beta = -last.mT * solves.length.unsqueeze(-1)  # Over sigma.
+    in_basis = -solves.a * beta  # The gradient in F.
+    if config.likelihood == "reml":
+        in_basis.baddbmm_(solves.directions[..., :-1], inverse.mT)
+    if has_warped_volume(design, config):
+        volume = invert_lower(trend_volume(design).mT)
+        in_basis -= design.basis @ (volume.mT @ volume)
+    terms = design.terms.unsqueeze(-2)
+    gradient.learned.input_warp.add_((moves * trend_gradient(design.x, in_basis * terms)).sum(-2))
+    changes.learned.input_warp.addcmul_(
+        moves, trend_gradient(design.x, beta * terms), value=math.sqrt(2)
+    )
+    if design.shrunk is not None:
+        of_slopes, change = (
+            0.5 * (design.basis * in_basis)[..., 1:].sum(-2),
+            (design.basis * beta)[..., 1:],
+        )
+        gradient.log_theta.add_(of_slopes)
+        gradient.learned.log_slope.add_(of_slopes.sum(-1, keepdim=True))
+        changes.log_theta.add_(change)
+        changes.learned.log_slope.add_(change.sum(-1, keepdim=True))

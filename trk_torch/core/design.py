@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from trk_torch.core.parameters import Parameters
+from trk_torch.core.parameters import Parameters, Shaping
+from trk_torch.core.warps import Warp
 
 EPSILON = torch.finfo(torch.float64).eps
 # The scale of an input that never varies: any value of it standardises to zero.
@@ -64,7 +65,7 @@ def _moments(columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def count_terms(trend: str, d: int) -> int:
     """The number of terms in a trend over d inputs."""
-    return {"constant": 1, "linear": d + 1, "quadratic": (d + 1) * (d + 2) // 2}[trend]
+    return {"constant": 1, "quadratic": (d + 1) * (d + 2) // 2}.get(trend, d + 1)
 
 
 def trend_in_use(terms: Tensor, d: int) -> str:
@@ -84,10 +85,25 @@ def trend_basis(x: Tensor, p: int) -> Tensor:
     return torch.cat(parts, -1)
 
 
+def trend_gradient(x: Tensor, coefficients: Tensor) -> Tensor:
+    """The ``batch x n x d`` gradient at x of the trend with each row's ``p`` coefficients."""
+    d = x.shape[-1]
+    if coefficients.shape[-1] == 1:
+        return torch.zeros_like(x)
+    _, slopes, products = coefficients.tensor_split([1, d + 1], -1)
+    if products.shape[-1]:
+        first, second = torch.triu_indices(d, d, device=x.device)
+        slopes = slopes.expand_as(x).index_add(-1, first, products * x[..., second])
+        slopes = slopes.index_add(-1, second, products * x[..., first])
+    return slopes
+
+
 def usable_terms(x: Tensor, rows: Tensor, trend: str) -> Tensor:
     """Mask (``batch x p``) out redundant terms, and any degree that the rows cannot support."""
     d, count = x.shape[-1], rows.sum(-1, keepdim=True)
     p = count_terms(trend, d)
+    if trend == "auto":  # Shrunk slopes need no rows of their own.
+        return x.new_ones(*x.shape[:-2], p)
     basis = trend_basis(x, p) * rows.unsqueeze(-1)
     gram = basis.mT @ basis
     threshold = _REDUNDANT * gram.diagonal(dim1=-2, dim2=-1).clamp_min(1)
@@ -114,8 +130,11 @@ class Design(NamedTuple):
         y: ``batch x n`` outputs.
         basis: ``batch x n x p`` trend basis F.
         rows: ``batch x n`` mask of the rows in use.
-        terms: ``batch x p`` mask of the trend terms in use.
+        terms: ``batch x p`` factor on each trend term: zero if it is not in use.
         noise: ``batch x n`` known noise variances, or None.
+        x_range: ``batch x 2 x d`` least value and span of each input, for the warps.
+        y_range: ``batch x 2 x 1``, the same for the output.
+        shrunk: ``batch x p`` mask of the terms whose coefficients have a unit prior, or None.
     """
 
     x: Tensor
@@ -124,6 +143,9 @@ class Design(NamedTuple):
     rows: Tensor
     terms: Tensor
     noise: Tensor | None
+    x_range: Tensor | None = None
+    y_range: Tensor | None = None
+    shrunk: Tensor | None = None
 
     @classmethod
     def of(
@@ -142,6 +164,65 @@ class Design(NamedTuple):
         noise = None if y_var is None else y_var / scaling.y_scale.square() * rows
         return cls(x, (y - scaling.y_mean) / scaling.y_scale * rows, basis, rows, terms, noise)
 
+    def ranges(self) -> tuple[Tensor, Tensor]:
+        """The ``x_range`` and ``y_range`` of this data."""
+        return _range(self.x), _range(self.y.unsqueeze(-1))
+
+    def shapeable(self, trend: str, ranges: tuple[Tensor, Tensor] | None = None) -> Self:
+        """With what a learned shape needs. The ranges default to the data's own."""
+        x_range, y_range = ranges or self.ranges()
+        slopes = torch.arange(self.terms.shape[-1], device=self.terms.device) > 0
+        shrunk = self.terms * slopes if trend == "auto" else None
+        return self._replace(x_range=x_range, y_range=y_range, shrunk=shrunk)
+
+    def warps(self, shaping: Shaping) -> tuple[Warp, Warp]:
+        """The warps of ``batch x k x d`` inputs and of ``batch x k`` outputs."""
+        assert self.x_range is not None
+        assert self.y_range is not None
+        x_low, x_span = self.x_range.split(1, -2)
+        y_low, y_span = self.y_range.unbind(-2)
+        return (
+            Warp.of(x_low, x_span, shaping.input_warp.unsqueeze(-2)),
+            Warp.of(y_low, y_span, shaping.output_warp),
+        )
+
+    def shaped(self, parameters: Parameters, warps: tuple[Warp, Warp]) -> Self:
+        """The data as the kernel and the trend see it: warped, and with its slopes scaled."""
+        (inputs, output), rows, terms = warps, self.rows.unsqueeze(-1), self.terms
+        if self.shrunk is not None:
+            log_variance = parameters.log_theta + parameters.learned.log_slope
+            terms = terms * torch.nn.functional.pad(0.5 * log_variance, (1, 0)).exp()
+        x = inputs(self.x, of_inputs=True) * rows
+        return self._replace(
+            x=x,
+            y=output(self.y) * self.rows,
+            basis=trend_basis(x, terms.shape[-1]) * rows * terms.unsqueeze(-2),
+            terms=terms,
+            noise=None if self.noise is None else self.noise * output.slope(self.y).square(),
+        )
+
+    @property
+    def free_terms(self) -> Tensor:
+        """The ``batch x p`` mask of the terms that are in use and have no prior."""
+        return self.terms if self.shrunk is None else self.terms * (1 - self.shrunk)
+
+    def with_shape_axis(self) -> "Design":
+        """With a last batch dimension of one, to broadcast against several shapes."""
+        matrices = ("x", "basis", "x_range", "y_range")
+        return Design._make(
+            None if part is None else part.unsqueeze(-3 if name in matrices else -2)
+            for name, part in zip(self._fields, self, strict=True)
+        )
+
+    def keep(self, index: Tensor, rows: Tensor) -> "Design":
+        """``F`` designs of a batch of one, from ``F x k`` row numbers and masks."""
+        x, basis = (part[0][index] * rows.unsqueeze(-1) for part in (self.x, self.basis))
+        noise = None if self.noise is None else self.noise[0][index] * rows
+        repeated = self.take(index.new_zeros(len(index)))
+        return repeated._replace(
+            x=x, y=self.y[0][index] * rows, basis=basis, rows=rows, noise=noise
+        )
+
     def take(self, index: Tensor) -> "Design":
         """Select members along the first dimension."""
         return Design._make(None if part is None else part.index_select(0, index) for part in self)
@@ -155,3 +236,9 @@ class Design(NamedTuple):
     def nugget_floor(self) -> Tensor:
         """(10 + n) eps, the least that is added to the correlation's diagonal: ``batch``."""
         return (10 + self.rows.sum(-1)) * EPSILON
+
+
+def _range(columns: Tensor) -> Tensor:
+    """The least value and the span of standardised columns, whose zeros lie within it anyway."""
+    low, high = columns.aminmax(dim=-2)
+    return torch.stack([low, torch.where(high - low > EPSILON, high - low, 1.0)], -2)

@@ -17,40 +17,24 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, trend_basis
-from trk_torch.core.kernels import KERNELS
-from trk_torch.core.likelihood import Factor, factorize, profile
+from trk_torch.core.kernels import KernelNames, kernel_named
+from trk_torch.core.likelihood import added_diagonal, factorize_raising_floor, profile, reshape
 from trk_torch.core.linalg import invert_lower, solve_triangular
 from trk_torch.core.parameters import Parameters
+from trk_torch.core.warps import Warp
 
-_FLOOR_STEPS = 14
 # The share of the output's variance from which the floor is no longer mere rounding.
 _FLOOR_AS_NOISE = 1e-4
 # Likewise for one row's residual, in standard deviations of the output.
 CLEAR_MISS = 0.01
 
 
-def factorize_raising_floor(
-    design: Design, parameters: Parameters, kernel: str
-) -> tuple[Factor, Tensor]:
-    """Factorise, raising a member's nugget floor tenfold until it works. Return the floors too."""
-    floor = design.nugget_floor
-    for _ in range(_FLOOR_STEPS):
-        factor = factorize(design, parameters, kernel, floor)
-        if not factor.failed.any():
-            return factor, floor
-        floor = torch.where(factor.failed, 10 * floor, floor)
-    raise ValueError(
-        "The correlation matrix cannot be factorised with any nugget, so a parameter or an input "
-        "is NaN. If this is a training loop, lower its learning rate."
-    )
-
-
 class KrigingSystem(NamedTuple):
     """The solved Kriging system of ``batch`` members.
 
     Attributes:
-        design: The data.
-        kernel: The correlation function's name.
+        design: The shaped data.
+        kernel: The correlation function's name, or one for each of the last batch dimension.
         root_theta: ``batch x 1 x d`` square roots of theta.
         floor: ``batch`` nugget floor that was used.
         cholesky_factor: ``batch x n x n`` L.
@@ -59,10 +43,13 @@ class KrigingSystem(NamedTuple):
         sigma2: ``batch`` process variance.
         beta: ``batch x p`` trend coefficients.
         weights: ``batch x n`` R^-1 r.
+        interaction: ``batch x 1``, for the kernel of a learned shape.
+        warps: Those of its inputs and its output. Means and variances are of the warped output.
+        added: ``batch x n`` noise of each row over sigma^2, beyond the floor.
     """
 
     design: Design
-    kernel: str
+    kernel: KernelNames
     root_theta: Tensor
     floor: Tensor
     cholesky_factor: Tensor
@@ -71,11 +58,58 @@ class KrigingSystem(NamedTuple):
     sigma2: Tensor
     beta: Tensor
     weights: Tensor
+    interaction: Tensor | None = None
+    warps: tuple[Warp, Warp] | None = None
+    added: Tensor | None = None
 
     @classmethod
-    def solve(cls, design: Design, parameters: Parameters, config: Config) -> Self:
-        """Solve the system at these parameters."""
-        factor, floor = factorize_raising_floor(design, parameters, config.kernel)
+    def solve(
+        cls,
+        design: Design,
+        parameters: Parameters,
+        config: Config,
+        kernel: KernelNames | None = None,
+    ) -> Self:
+        """Solve an unshaped design's system, by default with the configuration's kernel."""
+        shaped, warps = reshape(design, parameters)
+        return cls._of_shaped(shaped, parameters, config, kernel)._replace(warps=warps)
+
+    @classmethod
+    def conditioned(
+        cls,
+        design: Design,
+        parameters: Parameters,
+        config: Config,
+        kernel: KernelNames | None,
+        sigma2: Tensor,
+        given: Tensor | None = None,
+    ) -> Self:
+        """The same at a held sigma^2. Fantasies of the outputs share one factorisation.
+
+        ``given`` has ``batch x n`` variances for some rows, and NaN where the nugget applies.
+        """
+        shaped, warps = reshape(design, parameters)
+        if given is not None and warps is not None:
+            relative = (
+                given.nan_to_num(0) * warps[1].slope(design.y).square() / sigma2.unsqueeze(-1)
+            )
+            own = parameters.log_nugget.exp() * design.rows
+            shaped = shaped._replace(noise=torch.where(given.isnan(), own, relative))
+            parameters = parameters._replace(log_nugget=torch.zeros_like(parameters.log_nugget))
+        x, basis = shaped.x, shaped.basis
+        if shaped.noise is not None:  # Under a warp it differs between fantasies.
+            batch = torch.broadcast_shapes(x.shape[:-2], shaped.noise.shape[:-1])
+            x, basis = x.expand(*batch, -1, -1), basis.expand(*batch, -1, -1)
+        blank = shaped._replace(x=x, basis=basis, y=x.new_zeros(x.shape[:-1]))
+        system = cls._of_shaped(blank, parameters, config, kernel).with_outputs(shaped.y)
+        return system._replace(sigma2=sigma2, warps=warps)
+
+    @classmethod
+    def _of_shaped(
+        cls, design: Design, parameters: Parameters, config: Config, kernel: KernelNames | None
+    ) -> Self:
+        kernel = kernel or config.kernel
+        factor, floor = factorize_raising_floor(design, parameters, kernel)
         trend_factor = factor.triangle[..., :-1, :-1].mT
         # One point says nothing about the spread, so it is taken to be the output's own scale.
         _, sigma2 = profile(design, parameters, factor, config)
@@ -84,7 +118,7 @@ class KrigingSystem(NamedTuple):
         residual = factor.whitened[..., -1:] - factor.whitened[..., :-1] @ beta
         return cls(
             design,
-            config.kernel,
+            kernel,
             (0.5 * parameters.log_theta.unsqueeze(-2)).exp(),
             floor,
             factor.cholesky_factor,
@@ -93,6 +127,8 @@ class KrigingSystem(NamedTuple):
             sigma2,
             beta.squeeze(-1),
             solve_triangular(factor.cholesky_factor.mT, residual, upper=True).squeeze(-1),
+            parameters.interaction,
+            added=added_diagonal(design, parameters),
         )
 
     @property
@@ -102,8 +138,14 @@ class KrigingSystem(NamedTuple):
 
     @property
     def misses(self) -> Tensor:
-        """``batch x n`` distances that the floor puts between the mean and the outputs."""
-        return self.weights.abs() * self.floor.unsqueeze(-1)
+        """``batch x n`` distances that the floor puts between the mean and the outputs.
+
+        A learned shape may keep a nugget too faint to be noise, and then that counts too.
+        """
+        gap = self.floor.unsqueeze(-1)
+        if self.warps is not None and self.added is not None:
+            gap = gap + self.added * (self.added * self.sigma2.unsqueeze(-1) < _FLOOR_AS_NOISE)
+        return self.weights.abs() * gap
 
     def with_outputs(self, y: Tensor, beta: Tensor | None = None) -> Self:
         """Solve for other outputs (``samples x batch x n``), keeping the factors and sigma^2.
@@ -120,10 +162,16 @@ class KrigingSystem(NamedTuple):
         weights = solve_triangular(self.cholesky_factor.mT, residual.unsqueeze(-1), upper=True)
         return self._replace(design=self.design._replace(y=y), beta=beta, weights=weights[..., 0])
 
+    def warped(self, x: Tensor) -> Tensor:
+        """``batch x q x d`` points as the kernel and the trend see them."""
+        return x if self.warps is None else self.warps[0](x, of_inputs=True)
+
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """k (``batch x q x n``) and f (``batch x q x p``) at ``batch x q x d`` points."""
+        """k (``batch x q x n``) and f (``batch x q x p``) at ``batch x q x d`` warped points."""
         design = self.design
-        k = KERNELS[self.kernel](x * self.root_theta, design.x * self.root_theta)
+        k = kernel_named(self.kernel)(
+            x * self.root_theta, design.x * self.root_theta, self.interaction
+        )
         return (
             k.mul_(design.rows.unsqueeze(-2)),
             trend_basis(x, design.terms.shape[-1]) * design.terms.unsqueeze(-2),
@@ -142,7 +190,7 @@ class KrigingSystem(NamedTuple):
 
     def mean_and_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance over sigma^2, each ``batch x q``."""
-        features = self.features(x)
+        features = self.features(self.warped(x))
         variance = relative_variance(*self.covariance_roots(*features), self.floor.unsqueeze(-1))
         return self.mean(*features), variance
 
@@ -154,7 +202,11 @@ class KrigingSystem(NamedTuple):
         """
         inverse = invert_lower(self.cholesky_factor)
         trend = self.orthonormal_trend
-        precision = (inverse - trend.mT @ (trend @ inverse)).square().sum(-2)
+        along = trend @ inverse
+        precision = (inverse - trend.mT @ along).square().sum(-2)
+        if self.design.shrunk is not None:
+            beta = solve_triangular(self.trend_factor.mT, along, upper=True)
+            precision = precision + (beta.square() * self.design.shrunk.unsqueeze(-1)).sum(-2)
         defined = (self.design.rows > 0) & (precision > 1e-16 * inverse.square().sum(-2))
         variance = torch.where(defined, 1 / precision, torch.nan)
         return self.weights * variance, variance

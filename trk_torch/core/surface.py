@@ -8,7 +8,9 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design
-from trk_torch.core.likelihood import Derivatives, factorize, profile
+from trk_torch.core.kernels import KernelNames
+from trk_torch.core.kriging_system import KrigingSystem
+from trk_torch.core.likelihood import Derivatives, evaluate
 from trk_torch.core.memory import Chunks, member_bytes
 from trk_torch.core.objective import penalize_derivatives
 from trk_torch.core.parameters import Parameters
@@ -19,11 +21,12 @@ class Surface:
     """A batch of designs. A member is the index of its design (its owner) and a packed point.
 
     The likelihood does not depend on the penalty, so the candidates of one fold often stand on
-    the same point. ``shared`` evaluates each such point once.
+    the same point. ``shared`` evaluates each such point once. ``kernels`` names one for each
+    design, in place of the configuration's.
     """
 
-    def __init__(self, design: Design, config: Config) -> None:
-        self.design, self.config = design, config
+    def __init__(self, design: Design, config: Config, kernels: Sequence[str] = ()) -> None:
+        self.design, self.config, self.kernels = design, config, kernels
         self.counts = design.rows.sum(-1)
         _, n, d = design.x.shape
         self.chunks = Chunks(member_bytes(n, d, design.terms.shape[-1]), config, design.x.device)
@@ -58,16 +61,28 @@ class Surface:
         results = self.each(function, owner[distinct], points[distinct])
         return [result.index_select(0, source) for result in results]
 
+    def kernel(self, owner: Tensor) -> KernelNames:
+        """The members' kernels."""
+        return (
+            tuple(self.kernels[i] for i in owner.tolist()) if self.kernels else self.config.kernel
+        )
+
     def value(self, owner: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """-ln L and sigma^2."""
-        design, config = self.design.take(owner), self.config
-        parameters = self.unpack(points)
-        factor = factorize(design, parameters, config.kernel, design.nugget_floor)
-        return profile(design, parameters, factor, config)
+        found = evaluate(
+            self.design.take(owner), self.unpack(points), self.config, self.kernel(owner)
+        )
+        return found.value, found.sigma2
 
     def derivatives(self, owner: Tensor, points: Tensor) -> Derivatives:
         """-ln L with its derivatives."""
-        return likelihood_derivatives(self.design.take(owner), self.unpack(points), self.config)
+        design, parameters = self.design.take(owner), self.unpack(points)
+        return likelihood_derivatives(design, parameters, self.config, self.kernel(owner))
+
+    def system(self, owner: Tensor, points: Tensor) -> KrigingSystem:
+        """The solved systems."""
+        design, parameters = self.design.take(owner), self.unpack(points)
+        return KrigingSystem.solve(design, parameters, self.config, self.kernel(owner))
 
     def penalized(
         self, likelihood: Derivatives, owner: Tensor, points: Tensor, weights: Weights

@@ -18,10 +18,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from trk_torch.core.bounds import packed_bounds, plain_bounds
 from trk_torch.core.likelihood import Derivatives
 from trk_torch.core.newton import GiveUp, Minimum, minimize
 from trk_torch.core.objective import penalize, psi
-from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS, Parameters
+from trk_torch.core.parameters import (
+    NO_NUGGET,
+    Parameters,
+    Shaping,
+)
 from trk_torch.core.pattern import pattern_search
 from trk_torch.core.penalties import Weights
 from trk_torch.core.surface import Surface
@@ -193,14 +198,9 @@ class ThetaFitter(Surface):
         low, high = self.config.theta_bounds
         logs = [math.log(min(max(theta, low), high)) for theta in thetas]
         log, level = self.design.x.new_tensor(list(itertools.product(logs, levels))).split(1, -1)
-        return Parameters(log.expand(-1, d), level).pack().expand(size, -1, -1)
-
-    def _bounds(self) -> Tensor:
-        """The ``2 x q`` lower and upper bounds of (theta, g)."""
-        x = self.design.x
-        noise = NUGGET_BOUNDS if self.design.noise is None else PRECISION_BOUNDS
-        theta, nugget = x.new_tensor([self.config.theta_bounds, noise]).unsqueeze(-1)
-        return Parameters(theta.expand(-1, x.shape[-1]), nugget).pack()
+        log_theta = log.expand(-1, d)
+        shaping = None if self.design.x_range is None else Shaping.neutral(log_theta)
+        return Parameters(log_theta, level, shaping).pack().expand(size, -1, -1)
 
     def _descend(
         self, owner: Tensor, start: Tensor, weights: Weights | None, on_finished: OnFinished = None
@@ -210,7 +210,9 @@ class ThetaFitter(Surface):
         Without ``weights``, the members of a design are rival starts.
         """
         config = self.config
-        lower, upper = torch.where(start == NO_NUGGET, NO_NUGGET, self._bounds().log()[:, None])
+        lower, upper = torch.where(
+            start == NO_NUGGET, NO_NUGGET, packed_bounds(self.design, config)[:, owner]
+        )
         start = start.clamp(lower, upper)
 
         def evaluate(members: Tensor, points: Tensor, share: bool = False) -> Derivatives:
@@ -241,7 +243,7 @@ class ThetaFitter(Surface):
         d, config = self.design.x.shape[-1], self.config
         level = self._noise_levels()[-1][0]
         free = d if level == NO_NUGGET else d + 1
-        lower, upper = self._bounds()[:, :free]
+        lower, upper = plain_bounds(self.design, config)[:, :free]
 
         def parameters(points: Tensor) -> Tensor:
             return torch.nn.functional.pad(points.log(), (0, d + 1 - free), value=NO_NUGGET)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,12 +81,23 @@ class Sample(NamedTuple):
         y_var = None if self.y_var is None else self.y_var.to(device)
         return self._replace(X=self.X.to(device), y=self.y.to(device), y_var=y_var)
 
+    def in_own_order(self) -> Self:
+        """Without its copies, from the centre outwards: an order that only the data decides."""
+        X, y = (part[~self.repeats.copy] for part in (self.X, self.y))
+        x = Scaling.of(X, y, torch.ones_like(y)).inputs(X)
+        # Symmetric designs have equal radii, which rounding must not tell apart.
+        keys = (*X.T.flip(0), y, x.square().sum(-1).round(decimals=6))
+        order = torch.from_numpy(np.lexsort([key.cpu().numpy() for key in keys])).to(X.device)
+        y_var = None if self.y_var is None else self.y_var[~self.repeats.copy][order]
+        return self.of(X[order], y[order], y_var, self.config)
+
     def designs(self, index: Tensor, rows: Tensor) -> tuple[Design, Scaling]:
         """``F`` designs from ``F x k`` row numbers and masks, each standardised by itself."""
         X, y = self.X[index], self.y[index]
         y_var = None if self.y_var is None else self.y_var[index]
         scaling = Scaling.of(X, y, rows)
-        return Design.of(X, y, y_var, rows, scaling, self.config.trend), scaling
+        design = Design.of(X, y, y_var, rows, scaling, self.config.trend)
+        return design if self.config.is_plain else design.shapeable(self.config.trend), scaling
 
     def whole(self) -> Design:
         """A batch of one design: every row that is not a copy."""

@@ -5,6 +5,8 @@ classes do neither, so that outputs near 1e-12 behave like outputs near 1.
 """
 
 import warnings
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,8 +17,9 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from trk_torch.core.design import Scaling
-from trk_torch.core.kernels import KERNELS
+from trk_torch.core.kernels import KernelNames, kernel_named
 from trk_torch.core.kriging_system import KrigingSystem, relative_variance
+from trk_torch.core.mixture import Mixture, pool
 
 
 class KrigingNormal(MultivariateNormal):
@@ -32,8 +35,93 @@ class MultitaskKrigingNormal(MultitaskMultivariateNormal, KrigingNormal):
     """The same for several outputs."""
 
 
-class KrigingCovariance(LinearOperator):
-    """sigma^2 (k(x, x') - V'V + U'U + floor I). Its diagonal needs no q x q matrix.
+class TrainingPrior(MultivariateNormal):
+    """The prior at the training inputs, which gives GPyTorch's own MLL the model's likelihood.
+
+    A normal at the present beta and sigma^2 would miss how they follow theta, and any warp.
+
+    Attributes:
+        marginal_of_targets: Gives the noisy training outputs' log density, or None for others.
+        of_targets: The same, once the likelihood has added the noise.
+    """
+
+    marginal_of_targets: Callable[[Tensor], Tensor | None] | None = None
+    of_targets: Callable[[Tensor], Tensor | None] | None = None
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        own = None if self.of_targets is None else self.of_targets(value)
+        return super().log_prob(value) if own is None else own
+
+
+class _LazyCovariance(LinearOperator):
+    """A covariance whose diagonal needs no q x q matrix. Its first part is ``batch x q x any``."""
+
+    kernel: KernelNames
+    _dense: Tensor | None = None
+
+    @abstractmethod
+    def _off_diagonal(self) -> Tensor:
+        """The matrix, but for its diagonal."""
+
+    @abstractmethod
+    def _resolution(self) -> Tensor:
+        """The variance of the nugget's floor."""
+
+    def _size(self) -> torch.Size:
+        points = self._args[0]
+        return torch.Size((*points.shape[:-1], points.shape[-2]))
+
+    def to_dense(self) -> Tensor:
+        if self._dense is None:
+            self._dense = self._off_diagonal().diagonal_scatter(self._diagonal(), dim1=-2, dim2=-1)
+        return self._dense
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.to_dense() @ rhs
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
+        parts = (
+            part.expand(*batch_shape, *part.shape[len(self.batch_shape) :]) for part in self._args
+        )
+        return type(self)(*parts, kernel=self.kernel)
+
+    def _getitem(self, *indices: Any) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense())._getitem(*indices)
+
+    def _get_indices(self, *indices: Any) -> Tensor:
+        return DenseLinearOperator(self.to_dense())._get_indices(*indices)
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        """The Cholesky factor. Where rounding prevents it, a multiple of the floor is added."""
+        matrix = self.to_dense()
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        if info.any():
+            identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+            for power in range(8):
+                jitter = (info > 0)[..., None, None] * self._resolution().detach() * 10.0**power
+                matrix = matrix + jitter * identity
+                factor, info = torch.linalg.cholesky_ex(matrix)
+                if not info.any():
+                    break
+            else:
+                raise NotPSDError("The posterior covariance has no factor. Check X for NaN.")
+            warnings.warn(
+                f"Added {10**power} times the nugget's floor to a posterior covariance that "
+                "rounding had made singular.",
+                NumericalWarning,
+                stacklevel=2,
+            )
+        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+
+
+class KrigingCovariance(_LazyCovariance):
+    """sigma^2 (k(x, x') - V'V + U'U + floor I).
 
     Args:
         points: ``batch x q x d`` standardised points times sqrt(theta).
@@ -51,69 +139,56 @@ class KrigingCovariance(LinearOperator):
         trend: Tensor,
         sigma2: Tensor,
         floor: Tensor,
-        kernel: str,
+        kernel: KernelNames,
     ) -> None:
         super().__init__(points, explained, trend, sigma2, floor, kernel=kernel)
         self.kernel = kernel
-        self._dense: Tensor | None = None
-
-    def _size(self) -> torch.Size:
-        points = self._args[0]
-        return torch.Size((*points.shape[:-1], points.shape[-2]))
 
     def _diagonal(self) -> Tensor:
         _, explained, trend, sigma2, floor = self._args
         return sigma2[..., 0] * relative_variance(explained, trend, floor[..., 0])
 
-    def to_dense(self) -> Tensor:
-        if self._dense is None:
-            points, explained, trend, sigma2, _ = self._args
-            prior = KERNELS[self.kernel](points, points)
-            matrix = sigma2 * (prior - explained.mT @ explained + trend.mT @ trend)
-            self._dense = matrix.diagonal_scatter(self._diagonal(), dim1=-2, dim2=-1)
-        return self._dense
+    def _off_diagonal(self) -> Tensor:
+        points, explained, trend, sigma2, _ = self._args
+        prior = kernel_named(self.kernel)(points, points)
+        return sigma2 * (prior - explained.mT @ explained + trend.mT @ trend)
 
-    def _matmul(self, rhs: Tensor) -> Tensor:
-        return self.to_dense() @ rhs
+    def _resolution(self) -> Tensor:
+        _, _, _, sigma2, floor = self._args
+        return sigma2 * floor
 
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
 
-    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        parts = (part.expand(*batch_shape, *part.shape[-2:]) for part in self._args)
-        return type(self)(*parts, kernel=self.kernel)  # type: ignore[misc]
+class AveragedCovariance(_LazyCovariance):
+    """sum_k (G_k C_k G_k + m_k m_k'), over shapes k whose own covariances are sigma^2 C_k.
 
-    def _getitem(self, *indices: Any) -> LinearOperator:
-        return DenseLinearOperator(self.to_dense())._getitem(*indices)
+    Args:
+        variance: ``batch x q x 1`` diagonal.
+        gains: ``batch x K x q x 1`` diagonals of G, which carry the weights and undo the warps.
+        offsets: ``batch x K x q`` m, the weighted departures of the shapes' means.
+        points: ``batch x K x q x d``, as in ``KrigingCovariance``.
+        explained: ``batch x K x n x q``.
+        trend: ``batch x K x p x q``.
+        floor: ``batch x K x 1 x 1``.
+        interaction: ``batch x K x 1``.
+        kernel: The shapes' kernels.
+    """
 
-    def _get_indices(self, *indices: Any) -> Tensor:
-        return DenseLinearOperator(self.to_dense())._get_indices(*indices)
+    def __init__(self, *parts: Tensor, kernel: KernelNames) -> None:
+        super().__init__(*parts, kernel=kernel)
+        self.kernel = kernel
 
-    def _choose_root_method(self) -> str:
-        return "cholesky"
+    def _diagonal(self) -> Tensor:
+        return self._args[0].squeeze(-1)
 
-    def _cholesky(self, upper: bool = False) -> LinearOperator:
-        """The Cholesky factor. Where rounding prevents it, a multiple of the floor is added."""
-        matrix = self.to_dense()
-        factor, info = torch.linalg.cholesky_ex(matrix)
-        if info.any():
-            _, _, _, sigma2, floor = self._args
-            identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-            for power in range(8):
-                jitter = (info > 0)[..., None, None] * sigma2.detach() * floor * 10.0**power
-                matrix = matrix + jitter * identity
-                factor, info = torch.linalg.cholesky_ex(matrix)
-                if not info.any():
-                    break
-            else:
-                raise NotPSDError("The posterior covariance has no factor. Check X for NaN.")
-            warnings.warn(
-                f"Added {10**power} times the nugget's floor to a posterior covariance that "
-                "rounding had made singular.",
-                NumericalWarning,
-                stacklevel=2,
-            )
-        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+    def _off_diagonal(self) -> Tensor:
+        _, gains, offsets, points, explained, trend, _, interaction = self._args
+        prior = kernel_named(self.kernel)(points, points, interaction)
+        own = (prior - explained.mT @ explained + trend.mT @ trend) * (gains * gains.mT)
+        return own.sum(-3) + offsets.mT @ offsets
+
+    def _resolution(self) -> Tensor:
+        _, gains, *_, floor, _ = self._args
+        return (gains.square() * floor).sum(-3)
 
 
 def kriging_normal(system: KrigingSystem, scaling: Scaling, X: Tensor) -> KrigingNormal:
@@ -130,3 +205,34 @@ def kriging_normal(system: KrigingSystem, scaling: Scaling, X: Tensor) -> Krigin
     points, explained, trend, sigma2, floor = (p.expand(*mean.shape[:-1], -1, -1) for p in parts)
     covariance = KrigingCovariance(points, explained, trend, sigma2, floor, system.kernel)
     return KrigingNormal(mean, covariance)
+
+
+def averaged_normal(
+    system: KrigingSystem, weights: Tensor, scaling: Scaling, X: Tensor
+) -> KrigingNormal:
+    """The normal with the mean and variance of ``batch x K`` weighted shapes, in the data's units.
+
+    Within a shape, the outputs have the correlation of the warped outputs.
+    """
+    x, weights = system.warped(scaling.inputs(X).unsqueeze(-3)), weights.unsqueeze(-1)
+    features = system.features(x)
+    roots, floor = system.covariance_roots(*features), system.floor.unsqueeze(-1)
+    relative = relative_variance(*roots, floor)
+    means, variances = Mixture.of(system, weights, system.mean(*features), relative).parts()
+    mean, variance = pool(weights, means, variances)
+    share = weights.sqrt() * scaling.y_scale.unsqueeze(-1)
+    gains = (share * (variances / relative).sqrt()).unsqueeze(-1)
+    stacked = means.shape[:-1]
+    assert system.interaction is not None
+    covariance = AveragedCovariance(
+        (variance * scaling.y_scale.square()).unsqueeze(-1),
+        gains,
+        share * (means - mean.unsqueeze(-2)),
+        *(
+            part.expand(*stacked, -1, -1)
+            for part in (x * system.root_theta, *roots, floor.unsqueeze(-1))
+        ),
+        system.interaction.expand(*stacked, -1),
+        kernel=system.kernel,
+    )
+    return KrigingNormal(torch.addcmul(scaling.y_mean, mean, scaling.y_scale), covariance)

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self, cast
 
 import gpytorch
 import torch
@@ -19,22 +20,34 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
+from trk_torch.core.bounds import warp_limits
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.kriging_system import CLEAR_MISS, KrigingSystem
+from trk_torch.core.likelihood import degrees_of_freedom, evaluate
+from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.theta_fitter import USUAL_START
+from trk_torch.core.warps import Warp
 from trk_torch.data.checks import check_rows
 from trk_torch.data.repeats import find_repeats
 from trk_torch.data.sample import check_conflicts
-from trk_torch.gp.distributions import KrigingNormal, MultitaskKrigingNormal, kriging_normal
+from trk_torch.gp.distributions import (
+    KrigingNormal,
+    MultitaskKrigingNormal,
+    TrainingPrior,
+    averaged_normal,
+    kriging_normal,
+)
 from trk_torch.gp.modules import (
     LinearTrend,
     NuggetLikelihood,
     NuggetNoise,
     ProfiledScaleKernel,
+    ThetaKernel,
     Trend,
 )
+from trk_torch.gp.shapes import Average, Shapes, kernel_codes
 
 _FIRST_NUGGET = 1e-3
 
@@ -45,13 +58,16 @@ class _Solved(NamedTuple):
     state: Tensor
     versions: tuple[int, ...]
     system: KrigingSystem
+    average: Average | None
 
 
 class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     """The part of ``TRKModel`` that knows nothing of penalties or fitting.
 
     As in BoTorch, several outputs become the last batch dimension. The training data and the
-    modules are in the data's own units; standardisation happens between them and the core.
+    modules are in the data's own units; standardisation happens between them and the core. Unless
+    the configuration is a plain one, the model has ``shapes``, and its system a last batch
+    dimension for them.
 
     Attributes:
         variance_scale: ``batch`` factor on sigma^2, from calibration.
@@ -73,24 +89,32 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config) -> None:
         self._set_dimensions(train_X=X, train_Y=Y)
         X, y, y_var = self._transform_tensor_args(X, Y, Y_var)
-        batch, d = self._aug_batch_shape, X.shape[-1]
+        batch = self._aug_batch_shape
         exact = y_var is None and config.noise == "none"
         level = NO_NUGGET if exact else math.log(_FIRST_NUGGET) if y_var is None else 0.0
         noise = NuggetNoise(X.new_full((*batch, 1), level), y_var, trainable=not exact)
         ExactGP.__init__(self, X, y, NuggetLikelihood(noise))
-        self.config = config
-        with X.device:
-            trend = LinearTrend if config.trend == "linear" else Trend
-            self.mean_module = trend(config.trend, d, batch).double()
-            self.covar_module = ProfiledScaleKernel(config, d, batch).double()
+        self._take_shape(config)
         self.register_buffer("output_mean", X.new_zeros(*batch, 1))
         self.register_buffer("output_scale", X.new_ones(*batch, 1))
         self.register_buffer("variance_scale", X.new_ones(batch))
         self.register_buffer("held_sigma2", X.new_zeros(batch))
-        # The masks of rows and trend terms. They follow from the data, when first needed.
-        self._masks: tuple[Tensor, Tensor] | None = None
+
+    def _take_shape(self, config: Config) -> None:
+        """Create the modules that depend on the trend, the kernel and the warps."""
+        X, batch = self.train_inputs[0], self.likelihood.noise_covar.raw_nugget.shape[:-1]
+        self.config, d = config, X.shape[-1]
+        with X.device:
+            trend = LinearTrend if config.trend in ("linear", "auto") else Trend
+            self.mean_module = trend(config.trend, d, batch).double()
+            self.covar_module = ProfiledScaleKernel(config, d, batch).double()
         start = math.log(config.theta_start or USUAL_START / d)
         self.covar_module.base_kernel.set_log_theta(X.new_tensor(start))
+        self._modules.pop("shapes", None)
+        if not config.is_plain:
+            self.shapes = Shapes(config, self._fit_parameters().map(Tensor.detach))
+        # The masks of rows and trend terms. They follow from the data, when first needed.
+        self._masks: tuple[Tensor, Tensor] | None = None
 
     # State
 
@@ -100,17 +124,25 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         return Scaling(trend.input_mean, trend.input_scale, self.output_mean, self.output_scale)
 
     @property
+    def _shapes(self) -> Shapes | None:
+        return cast(Shapes | None, self._modules.get("shapes"))
+
+    @property
     def _known_noise(self) -> Tensor | None:
         return self.likelihood.noise_covar.known
 
     def _fit_parameters(self) -> Parameters:
         """The core's parameters, with their gradient."""
         log_theta = self.covar_module.base_kernel.log_theta
-        return Parameters(log_theta, self.likelihood.noise_covar.log_nugget)
+        return Parameters(
+            log_theta, self.likelihood.noise_covar.log_nugget, self._shapes and self._shapes.shaping
+        )
 
     def _set_fit_parameters(self, parameters: Parameters) -> None:
         self.covar_module.base_kernel.set_log_theta(parameters.log_theta)
         self.likelihood.noise_covar.raw_nugget.data.copy_(parameters.log_nugget)
+        if self._shapes is not None:
+            self._shapes.set_shaping(parameters.learned)
 
     def _inputs(self) -> Tensor:
         """The training inputs after any input transform, whatever the mode."""
@@ -146,6 +178,11 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self.covar_module.base_kernel.input_scale.copy_(scaling.x_scale)
         self.held_sigma2.zero_()
         self._masks = self.prediction_strategy = None
+        if (shapes := self._shapes) is not None:
+            design = self._design()
+            shapes.x_range, shapes.y_range = design.ranges()
+            shapes.input_limit, shapes.output_limit = warp_limits(design, self.config.warp)
+            shapes.given = None
 
     def _design(self, y: Tensor | None = None) -> Design:
         """The standardised training data, or the same inputs with other outputs."""
@@ -158,48 +195,114 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self._masks = rows, design.terms
         return design
 
-    def _solve(self) -> KrigingSystem:
-        """The solved system for the parameters' present values, which also updates the modules.
+    def _shapeable(self, design: Design, shapes: Shapes) -> Design:
+        ranges = shapes.x_range, shapes.y_range
+        return design.shapeable(self.config.trend, ranges).with_shape_axis()
 
-        GPyTorch's cache is not cleared when a parameter is edited, so ours compares values.
-        """
-        parts = (
+    def _solve(self) -> KrigingSystem:
+        """The solved system for the parameters' present values, which also updates the modules."""
+        return self._solved().system
+
+    def _average(self) -> Average | None:
+        """The same for a learned shape, with its weights."""
+        return self._solved().average
+
+    def _of_lead(self, tensor: Tensor, dims: int = 0) -> Tensor:
+        """The leading shape's part of a field of the system, with ``dims`` after its batch."""
+        average = self._average()
+        return tensor if average is None else average.shapes.of_lead(tensor, dims)
+
+    def _solved(self) -> _Solved:
+        """GPyTorch's cache is not cleared when a parameter is edited, so ours compares values."""
+        parts = [
             self.covar_module.base_kernel.raw_lengthscale,
             self.likelihood.noise_covar.raw_nugget,
             self.variance_scale,
             self.held_sigma2,
-        )
+        ]
+        if (shapes := self._shapes) is not None:
+            parts += [*shapes._parameters.values(), shapes.weights]
         state = torch.cat([part.detach().flatten() for part in parts])
         data = (self.train_inputs[0], self.train_targets)
         versions = tuple(0 if part.is_inference() else part._version for part in data)
         solved = self.prediction_strategy
         if solved is not None and solved.versions == versions and solved.state.equal(state):
-            return solved.system
+            return solved
 
         # What is cached must be usable under autograd later, even if this is inference mode.
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            design, parameters = self._design(), self._fit_parameters().map(Tensor.detach)
-            if self.held_sigma2.any():
-                blank = design._replace(y=design.x.new_zeros(design.x.shape[:-1]))
-                system = KrigingSystem.solve(blank, parameters, self.config).with_outputs(design.y)
-                system = system._replace(sigma2=self.held_sigma2)
-            else:
-                system = KrigingSystem.solve(design, parameters, self.config)
-                system = system._replace(sigma2=system.sigma2 * self.variance_scale)
-            self._publish(system)
-        self.prediction_strategy = _Solved(state, versions, system)
-        return system
+            self.prediction_strategy = solved = _Solved(state, versions, *self._solve_afresh())
+            self._publish(solved.system)
+        return solved
+
+    def _solve_afresh(self) -> tuple[KrigingSystem, Average | None]:
+        design, parameters = self._design(), self._fit_parameters().map(Tensor.detach)
+        held, scale, kernel, given, used = self.held_sigma2, self.variance_scale, None, None, None
+        if (shapes := self._shapes) is not None:
+            used, design = shapes.select(parameters), self._shapeable(design, shapes)
+            parameters, kernel, scale = used.parameters, used.kernels, scale.unsqueeze(-1)
+            held = shapes.held_sigma2.index_select(-1, used.places)
+            if shapes.given is not None:
+                given = (shapes.given / self.output_scale.square()).unsqueeze(-2)
+        if self.held_sigma2.any():
+            system = KrigingSystem.conditioned(design, parameters, self.config, kernel, held, given)
+        else:
+            system = KrigingSystem.solve(design, parameters, self.config, kernel)
+            system = system._replace(sigma2=system.sigma2 * scale)
+        return system, used and Average(system, used, design.nugget(parameters))
+
+    def _beta(self) -> Tensor:
+        """The trend's coefficients in standardised units."""
+        system = self._solve()
+        return self._of_lead(system.beta * system.design.terms, 1).detach()
 
     def _publish(self, system: KrigingSystem) -> None:
         """Write beta, sigma^2 and the floor into the modules, in the data's units."""
-        coefficients = system.beta.detach() * self.output_scale
+        coefficients = self._beta() * self.output_scale
         coefficients[..., :1] += self.output_mean
         self.mean_module.coefficients = coefficients
-        sigma2 = system.sigma2.detach().unsqueeze(-1) * self.output_scale.square()
+        sigma2 = self._of_lead(system.sigma2).detach().unsqueeze(-1) * self.output_scale.square()
         self.covar_module.sigma2 = sigma2.squeeze(-1)
         self.likelihood.noise_covar.sigma2 = sigma2
-        self.likelihood.noise_covar.floor = system.floor.unsqueeze(-1)
+        self.likelihood.noise_covar.floor = self._of_lead(system.floor).unsqueeze(-1)
+        kernel, average = self.covar_module.base_kernel, self._average()
+        if average is not None and isinstance(kernel, ThetaKernel):
+            codes = sigma2.new_tensor(kernel_codes(average.shapes.kernels))
+            kernel.code = self._of_lead(codes).unsqueeze(-1)
+            kernel.interaction = self._fit_parameters().learned.interaction.detach()
+
+    def _new_noise(self) -> Tensor:
+        """The ``batch x 1`` variance of a new observation, unless a warp makes it vary."""
+        return self.likelihood.noise_covar.new_noise.detach()
+
+    def _observed(self, average: Average, mixture: Mixture) -> Mixture:
+        """A mixture with the noise of a new observation."""
+        if self._known_noise is None:
+            return average.observed(mixture, None)
+        return average.observed(mixture, self._new_noise() / self.output_scale.square())
+
+    def _negative_log_likelihood(self, target: Tensor) -> tuple[Tensor, Tensor, Design]:
+        """The leading shape's -ln L in standardised units, what the units add, and the design."""
+        config, design, parameters = self.config, self._design(target), self._fit_parameters()
+        if (shapes := self._shapes) is None:
+            value = evaluate(design, parameters, config, config.kernel, insist=True).value
+        else:
+            leads, stacked = (
+                shapes.select(parameters, lead_only=True),
+                self._shapeable(design, shapes),
+            )
+            each = evaluate(stacked, leads.parameters, config, leads.kernels, insist=True)
+            value, design = leads.of_lead(each.value), design.shapeable(config.trend)
+        units = degrees_of_freedom(design, config) * self.output_scale.squeeze(-1).log()
+        return value, units, design
+
+    def _log_density(self, target: Tensor) -> Tensor | None:
+        """ln L, if these are the training outputs."""
+        if not target.double().equal(self.train_targets):
+            return None
+        value, units, _ = self._negative_log_likelihood(target)
+        return -(value + units)
 
     # torch.nn.Module and ExactGP
 
@@ -218,6 +321,23 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             self._original_train_inputs = move(self._original_train_inputs)
         self.prediction_strategy = None
         return super()._apply(move)  # type: ignore[no-untyped-call]
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """A learned shape is part of the state: take on the state's, or drop the model's own."""
+        config = self.config
+        options: dict[str, Any] = {}
+        if prefix + "shapes.options" in state:
+            options = Shapes.options_in(state[prefix + "shapes.options"])
+        elif not config.is_plain and prefix + "output_mean" in state:
+            plain = Config()
+            options = {"warp": plain.warp}
+            options["trend"] = plain.trend if config.trend == "auto" else config.trend
+            options["kernel"] = (
+                config.kernel if config.kernel in ("matern52", "matern32") else plain.kernel
+            )
+        if (changed := replace(config, **options)) != config:
+            self._take_shape(changed)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
@@ -242,11 +362,24 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         return super().transform_inputs(X.double(), input_transform)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        """The prior at the present beta and sigma^2."""
+        """The prior at the present beta and sigma^2: the leading shape's, of its warped output."""
         self._solve()
         if self.training:
             x = self.transform_inputs(x)
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        inputs = self._inputs()
+        at_data = x.shape in (inputs.shape, inputs.shape[-2:]) and bool((x == inputs).all())
+        if (shapes := self._shapes) is not None:
+            scaling, strength = self._scaling, shapes.shaping.input_warp.unsqueeze(-2)
+            low, span = shapes.x_range.split(1, -2)
+            warp = Warp.of(low, span, strength)
+            x = x + (
+                warp(standard := scaling.inputs(x), of_inputs=True) - standard
+            ) * scaling.x_scale * (strength != 0)
+        prior = TrainingPrior(self.mean_module(x), self.covar_module(x))
+        prior.marginal_of_targets = (
+            self._log_density if at_data and not self.held_sigma2.any() else None
+        )
+        return prior
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         """The prior in train mode. In eval mode, the universal-Kriging posterior."""
@@ -255,7 +388,10 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return super().__call__(x)
         if x.shape[-1] != (d := self.train_inputs[0].shape[-1]):
             raise ValueError(f"X has {x.shape[-1]} columns. Pass the model's {d} inputs.")
-        return kriging_normal(self._solve(), self._scaling, x)
+        _, _, system, average = self._solved()
+        if average is None:
+            return kriging_normal(system, self._scaling, x)
+        return averaged_normal(system, average.shapes.weights, self._scaling, x)
 
     # BoTorch
 
@@ -278,8 +414,12 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if observation_noise is not False:
             if isinstance(observation_noise, Tensor):
                 noise = observation_noise.mT if several else observation_noise.squeeze(-1)
+            elif (average := self._average()) is None:
+                noise = self._new_noise()
             else:
-                noise = self.likelihood.noise_covar.new_noise.detach()
+                mixture = average.at(self._scaling.inputs(x))
+                excess = self._observed(average, mixture).moments()[1] - mixture.moments()[1]
+                noise = excess.clamp_min(0) * self.output_scale.square()
             covariance = covariance + DiagLinearOperator(noise.to(mean).expand_as(mean))
         transform = getattr(self, "outcome_transform", None)
         if several and output_indices is not None:
@@ -337,19 +477,27 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         model.train_inputs = (X.expand(*batch, -1, -1),)
         model.train_targets = y.expand(*batch, -1)
         model._masks = torch.nn.functional.pad(rows, (0, x.shape[-2]), value=1.0), terms
-        model.held_sigma2 = system.sigma2.detach().clone()
+        model.held_sigma2 = self._of_lead(system.sigma2).detach().clone()
         model._aug_batch_shape = batch
         model._input_batch_shape = batch[:-1] if self.num_outputs > 1 else batch
 
         module, known = model.likelihood.noise_covar, self._known_noise
-        if known is None and noise is not None:
+        if (shapes := model._shapes) is not None:
+            average = self._average()
+            assert average is not None
+            shapes.held_sigma2.index_copy_(-1, average.shapes.places, system.sigma2.detach())
+            if known is None and (noise is not None or shapes.given is not None):
+                old = torch.full_like(rows, torch.nan) if shapes.given is None else shapes.given
+                new = rows.new_full((1,), torch.nan) if noise is None else noise.detach()
+                shapes.given = _append(old, new.expand(*new.shape[:-1], x.shape[-2]), -1)
+        elif known is None and noise is not None:
             known = (module.sigma2 * module.log_nugget.detach().exp()).expand_as(rows)
             module.raw_nugget.data = -model.held_sigma2.log().unsqueeze(-1)
             model.variance_scale.fill_(1)
         if known is not None:
             noise = known.mean(-1, keepdim=True) if noise is None else noise.detach()
             module.known = _append(known, noise.expand(*noise.shape[:-1], x.shape[-2]), -1)
-        missed = model._solve().misses > CLEAR_MISS
+        missed = model._of_lead(model._solve().misses, 1) > CLEAR_MISS
         if fantasize.off() and missed.any():
             repeats = find_repeats(
                 model.train_inputs[0].detach(), model.train_targets, module.known
@@ -378,7 +526,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         axis = self.variance_scale.dim() - 1
         for name, tensor in (*model.named_parameters(), *model.named_buffers()):
             if "_transform." not in name:
-                tensor.data = pick(tensor.data, -2 if name.endswith(".known") else axis)
+                tensor.data = pick(tensor.data, -2 if name.endswith((".known", ".given")) else axis)
         model.train_inputs = (pick(self.train_inputs[0], -3),)
         model.train_targets = pick(self.train_targets, -2)
         if self._original_train_inputs is not None:

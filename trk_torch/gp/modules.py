@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import LinearMean, Mean
@@ -20,11 +21,12 @@ from trk_torch.core.config import Config
 from trk_torch.core.design import count_terms, trend_basis
 from trk_torch.core.kernels import KERNELS
 from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS
+from trk_torch.gp.distributions import TrainingPrior
 
 _LOG_TWO = math.log(2)
 
 
-def _bounded(value: Tensor, low: float, high: float) -> Tensor:
+def bounded(value: Tensor, low: Any, high: Any) -> Tensor:
     """Clamp, but let through a gradient that leads back inside, so that no optimiser is stuck."""
     clamped = value.detach().clamp(low, high)
     if not (value.requires_grad and torch.is_grad_enabled()):
@@ -48,7 +50,7 @@ class _ThetaLengthscale(Module):
     def log_theta(self) -> Tensor:
         """ln theta = -ln 2 - 2 ln l: ``batch x d``."""
         low, high = map(math.log, self.theta_bounds)
-        return _bounded(-_LOG_TWO - 2 * self.raw_lengthscale.squeeze(-2), low, high)
+        return bounded(-_LOG_TWO - 2 * self.raw_lengthscale.squeeze(-2), low, high)
 
     def set_log_theta(self, value: Tensor) -> None:
         self.raw_lengthscale.data.squeeze(-2).copy_(-0.5 * (value.detach() + _LOG_TWO))
@@ -82,19 +84,29 @@ class ThetaMaternKernel(_ThetaLengthscale, MaternKernel):
 
 
 class ThetaKernel(_ThetaLengthscale, Kernel):
-    """Any other of ``core.kernels``, by name."""
+    """Any of ``core.kernels``. The model writes each member's ``code`` and ``interaction``."""
 
     has_lengthscale = True
 
     def __init__(self, bounds: tuple[float, float], name: str, **options: Any) -> None:
         super().__init__(bounds, **options)
-        self.name = name
+        code = torch.full(
+            (*self.batch_shape, 1), float(list(KERNELS).index(name) if name in KERNELS else 0)
+        )
+        self.register_buffer("code", code, persistent=False)
+        self.register_buffer("interaction", torch.zeros_like(code), persistent=False)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         left, right = (x / (math.sqrt(2) * self.lengthscale) for x in (x1, x2))
-        if diag:
-            return KERNELS[self.name](left.unsqueeze(-2), right.unsqueeze(-2))[..., 0, 0]
-        return KERNELS[self.name](left, right)
+        if diag and x1.equal(x2):
+            return torch.ones_like(left[..., 0])
+        matrix = sum(
+            (self.code.unsqueeze(-1) == code) * kernel(left, right, self.interaction)
+            for code, kernel in enumerate(KERNELS.values())
+            if (self.code == code).any()
+        )
+        assert isinstance(matrix, Tensor)
+        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
 
 
 class ProfiledScaleKernel(ScaleKernel):
@@ -102,7 +114,8 @@ class ProfiledScaleKernel(ScaleKernel):
 
     def __init__(self, config: Config, d: int, batch_shape: torch.Size) -> None:
         options = {"ard_num_dims": d, "batch_shape": batch_shape}
-        if (nu := KERNELS[config.kernel].nu) is None:
+        nu = None if config.kernel == "auto" else KERNELS[config.kernel].nu
+        if nu is None:
             base: Module = ThetaKernel(config.theta_bounds, config.kernel, **options)
         elif nu == math.inf:
             base = ThetaRBFKernel(config.theta_bounds, **options)
@@ -168,7 +181,7 @@ class NuggetNoise(Module):
     def log_nugget(self) -> Tensor:
         """ln g: ``batch x 1``."""
         highest = (NUGGET_BOUNDS if self.known is None else PRECISION_BOUNDS)[1]
-        return _bounded(self.raw_nugget, NO_NUGGET, math.log(highest))
+        return bounded(self.raw_nugget, NO_NUGGET, math.log(highest))
 
     @property
     def noise(self) -> Tensor:
@@ -196,6 +209,14 @@ class NuggetLikelihood(GaussianLikelihood):
 
     def __init__(self, noise_covar: NuggetNoise) -> None:
         super(GaussianLikelihood, self).__init__(noise_covar=noise_covar)
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *points: Any, **options: Any
+    ) -> MultivariateNormal:
+        noisy = super().marginal(function_dist, *points, **options)
+        if isinstance(function_dist, TrainingPrior) and not options:
+            noisy.of_targets = function_dist.marginal_of_targets
+        return noisy
 
     @property
     def noise(self) -> Tensor:

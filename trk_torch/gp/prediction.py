@@ -1,9 +1,10 @@
 """Point-wise predictions for any number of points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
@@ -11,6 +12,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from trk_torch.core.config import check_number
+from trk_torch.core.design import Scaling
+from trk_torch.core.mixture import Mixture
 from trk_torch.gp.distributions import KrigingNormal, MultitaskKrigingNormal
 from trk_torch.gp.kriging_gp import KrigingGP
 
@@ -31,7 +34,10 @@ class Prediction:
     _quantile: Callable[[float], Any] | None = field(default=None, repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of the central interval that has this probability."""
+        """The lower and upper ends of the central interval that has this probability.
+
+        Under a learned shape it need not be symmetric about the mean.
+        """
         if check_number("level", level, 0, 1, above=True) == 1:
             raise ValueError("level=1 has no finite interval. Pass a probability such as 0.95.")
         z = NormalDist().inv_cdf((1 + level) / 2)
@@ -42,38 +48,80 @@ class Prediction:
 
 def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool) -> Prediction:
     """Predict at checked ``batch x k x d`` points, in chunks, leaving the model's mode alone."""
-    system, scaling, several = model._solve(), model._scaling, model.num_outputs > 1
+    _, _, system, average = model._solved()
+    scaling, several = model._scaling, model.num_outputs > 1
     if hasattr(model, "input_transform"):
         X = model.input_transform.preprocess_transform(X)
-    sigma2 = model.covar_module.outputscale.unsqueeze(-1)
-    noise = model.likelihood.noise_covar.new_noise.detach() if observation_noise else 0.0
     points = X.unsqueeze(-3) if several else X
     batch = torch.broadcast_shapes(points.shape[:-2], model.train_targets.shape[:-1])
-    width = batch.numel() * max(*system.design.basis.shape[-2:], X.shape[-1])
+    shapes = 1 if average is None else len(average.shapes.kernels)
+    width = batch.numel() * shapes * max(*system.design.basis.shape[-2:], X.shape[-1])
     size = max(256, _CHUNK_ENTRIES.get(X.device.type, _ACCELERATOR_CHUNK_ENTRIES) // width)
-    mean, variance = X.new_empty(*batch, X.shape[-2]), X.new_empty(*batch, X.shape[-2])
-    for start in range(0, X.shape[-2], size):
-        part = slice(start, start + size)
-        x = scaling.inputs(points[..., part, :])
-        mean[..., part], variance[..., part] = system.mean_and_variance(x)
-    mean, variance = mean * scaling.y_scale + scaling.y_mean, variance * sigma2 + noise
-    mean, std = (part.mT if several else part.unsqueeze(-1) for part in (mean, variance.sqrt()))
-
-    def in_kind(values: Tensor) -> Any:
-        values = values if several else values.squeeze(-1)
-        return values.detach().cpu().numpy() if as_array else values
-
-    if not hasattr(model, "outcome_transform"):
-        return Prediction(in_kind(mean), in_kind(std))
-    transform = model.outcome_transform
-    if several:
-        covariance = DiagLinearOperator(variance.flatten(-2))
-        normal: KrigingNormal = MultitaskKrigingNormal(mean, covariance, interleaved=False)
+    chunks = map(scaling.inputs, points.split(size, -2))
+    mixture = None
+    if average is None:
+        mean, variance = _joined(map(system.mean_and_variance, chunks))
+        noise = model._new_noise() if observation_noise else 0.0
+        variance = variance * model.covar_module.outputscale.unsqueeze(-1) + noise
     else:
-        normal = KrigingNormal(mean.squeeze(-1), DiagLinearOperator(variance))
-    posterior: Any = transform.untransform_posterior(GPyTorchPosterior(normal), X=X)
-    return Prediction(
-        in_kind(posterior.mean),
-        in_kind(posterior.variance.sqrt()),
-        lambda z: in_kind(transform.untransform(mean + z * std, X=X)[0]),
-    )
+        parts = [average.at(x) for x in chunks]
+        if observation_noise:
+            parts = [model._observed(average, part) for part in parts]
+        mean, variance = _joined(part.moments() for part in parts)
+        variance = variance * scaling.y_scale.square()
+        centre, spread = _joined((part.centre, part.variance) for part in parts)
+        mixture = parts[0]._replace(centre=centre, variance=spread)
+    mean = mean * scaling.y_scale + scaling.y_mean
+    variance, transform = variance.expand_as(mean), getattr(model, "outcome_transform", None)
+    columns = _Columns(several, as_array)
+    if transform is None and mixture is None:
+        return Prediction(*(columns.given(columns.of(part)) for part in (mean, variance.sqrt())))
+
+    quantile = partial(_normal_quantile, mean, variance)
+    if mixture is not None:
+        quantile = partial(_mixture_quantile, mixture, scaling)
+    mean, std = columns.of(mean), columns.of(variance.sqrt())
+    if transform is not None:
+        if several:
+            covariance = DiagLinearOperator(variance.flatten(-2))
+            normal: KrigingNormal = MultitaskKrigingNormal(mean, covariance, interleaved=False)
+        else:
+            normal = KrigingNormal(mean.squeeze(-1), DiagLinearOperator(variance))
+        posterior: Any = transform.untransform_posterior(GPyTorchPosterior(normal), X=X)
+        mean, std = posterior.mean, posterior.variance.sqrt()
+    in_units = partial(_quantile_in_units, quantile, columns, transform, X)
+    return Prediction(columns.given(mean), columns.given(std), in_units)
+
+
+def _joined(pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    first, second = (torch.cat(parts, -1) for parts in zip(*pairs, strict=True))
+    return first, second
+
+
+class _Columns(NamedTuple):
+    """Turns the model's ``batch x k`` values into columns, and those into what the caller gets."""
+
+    several: bool
+    as_array: bool
+
+    def of(self, values: Tensor) -> Tensor:
+        return values.mT if self.several else values.unsqueeze(-1)
+
+    def given(self, columns: Tensor) -> Any:
+        values = columns if self.several else columns.squeeze(-1)
+        return values.detach().cpu().numpy() if self.as_array else values
+
+
+def _normal_quantile(mean: Tensor, variance: Tensor, z: float) -> Tensor:
+    return mean + z * variance.sqrt()
+
+
+def _mixture_quantile(mixture: Mixture, scaling: Scaling, z: float) -> Tensor:
+    return mixture.quantile(z) * scaling.y_scale + scaling.y_mean
+
+
+def _quantile_in_units(
+    quantile: Callable[[float], Tensor], columns: _Columns, transform: Any, X: Tensor, z: float
+) -> Any:
+    values = columns.of(quantile(z))
+    return columns.given(values if transform is None else transform.untransform(values, X=X)[0])

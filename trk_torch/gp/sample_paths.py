@@ -1,6 +1,7 @@
 """Pathwise (Matheron) samples that include the trend's uncertainty.
 
-BoTorch's own update is simple Kriging, which would hold beta fixed in every path.
+BoTorch's own update is simple Kriging, which would hold beta fixed in every path. Under
+a learned shape, each path follows one shape, drawn by its weight, and is mapped back exactly.
 """
 
 import math
@@ -9,19 +10,23 @@ from typing import Any
 import torch
 from botorch.sampling.pathwise.features import KernelFeatureMap
 from botorch.sampling.pathwise.paths import GeneralizedLinearPath, SamplePath
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from botorch.sampling.pathwise.update_strategies import GaussianUpdate
-from botorch.sampling.pathwise.utils import get_input_transform
+from botorch.sampling.pathwise.utils import get_input_transform, get_output_transform
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from trk_torch.core.design import Scaling
+from trk_torch.core.kernels import kernel_named
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.modules import NuggetLikelihood
+from trk_torch.gp.shapes import Average
 
 # What stretching adds to the mean squared length of a frequency.
 _STRETCH = 12.0
+_FREQUENCIES = 1024
 
 
 class KrigingPath(SamplePath):
@@ -49,18 +54,21 @@ def _prior_paths(model: KrigingGP, **options: Any) -> SamplePath:
 
 
 def _sample_the_tail(paths: GeneralizedLinearPath) -> None:
-    """Stretch half of the Fourier frequencies, and weight all of them to keep the kernel.
+    assert isinstance(paths.feature_map, KernelFeatureMap)
+    importance = _stretch(paths.feature_map.weight)
+    paths.weight = paths.weight * importance.sqrt().tile(2)  # A sine and a cosine for each.
+
+
+def _stretch(draws: Tensor) -> Tensor:
+    """Stretch half of some standard normal frequencies, and return weights that keep the kernel.
 
     What a close fit leaves uncertain comes from high frequencies, which a plain draw rarely holds.
     """
-    assert isinstance(paths.feature_map, KernelFeatureMap)
-    frequencies = paths.feature_map.weight
-    count, d = frequencies.shape[-2:]
+    count, d = draws.shape[-2:]
     variance = 1 + _STRETCH / d
-    frequencies[..., count // 2 :, :] *= math.sqrt(variance)
-    log_ratio = 0.5 * (frequencies.square().sum(-1) * (1 - 1 / variance) - d * math.log(variance))
-    importance = 2 * torch.sigmoid(-log_ratio)
-    paths.weight = paths.weight * importance.sqrt().tile(2)  # A sine and a cosine for each.
+    draws[..., count // 2 :, :] *= math.sqrt(variance)
+    log_ratio = 0.5 * (draws.square().sum(-1) * (1 - 1 / variance) - d * math.log(variance))
+    return 2 * torch.sigmoid(-log_ratio)
 
 
 def _update_paths(
@@ -77,5 +85,60 @@ def _update_paths(
     return KrigingPath(predictor.with_outputs(residuals), scaling, get_input_transform(model))
 
 
+class AveragedPath(SamplePath):
+    """``samples x batch`` draws from the posterior of a learned shape."""
+
+    def __init__(self, model: KrigingGP, average: Average, sample_shape: torch.Size) -> None:
+        super().__init__()
+        self.input_transform = get_input_transform(model)
+        self.output_transform = get_output_transform(model)
+        self.scaling, system = model._scaling, average.system
+        design, like = system.design, system.weights
+        assert system.interaction is not None
+        assert system.added is not None
+        draws = like.new_empty(*system.root_theta.shape[:-2], _FREQUENCIES, design.x.shape[-1])
+        importance = _stretch(draws.normal_())
+        kernel = kernel_named(system.kernel)
+        frequencies, weights = kernel.frequencies(math.sqrt(2) * draws, system.interaction)
+        self.frequencies = frequencies * system.root_theta
+
+        def normal(deviation: Tensor) -> Tensor:
+            size = (*sample_shape, *like.shape[:-1], deviation.shape[-1])
+            return like.new_empty(size).normal_() * deviation * system.sigma2.sqrt().unsqueeze(-1)
+
+        self.amplitudes = normal((importance * weights / _FREQUENCIES).sqrt().tile(2))
+        self.slopes = normal(0 * design.terms if design.shrunk is None else design.shrunk)
+        prior = self._prior(design.x, design.basis) + normal(system.added.sqrt())
+        self.system = system.with_outputs((design.y - prior) * design.rows)
+        shares = average.shapes.weights.expand(like.shape[:-1])
+        self.chosen = (
+            torch.distributions.OneHotCategorical(shares).sample(sample_shape).unsqueeze(-1)
+        )
+
+    def _prior(self, x: Tensor, basis: Tensor) -> Tensor:
+        angles, product = x @ self.frequencies.mT, "...qn,...n->...q"
+        waves = torch.einsum(product, torch.cat([angles.sin(), angles.cos()], -1), self.amplitudes)
+        return waves + torch.einsum(product, basis, self.slopes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        assert self.system.warps is not None
+        x = self.system.warped(self.scaling.inputs(x).unsqueeze(-3))
+        correlations, basis = self.system.features(x)
+        values = self.system.warps[1].inverse(
+            self._prior(x, basis) + self.system.mean(correlations, basis)
+        )
+        return (self.chosen * values).sum(-2) * self.scaling.y_scale + self.scaling.y_mean
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The shapes are drawn from, so there is nothing to set."""
+
+
+def _posterior_paths(model: KrigingGP, *, sample_shape: torch.Size, **samplers: Any) -> SamplePath:
+    if (average := model._average()) is None:
+        return DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **samplers)
+    return AveragedPath(model, average, sample_shape)
+
+
+DrawMatheronPaths.add((KrigingGP,), _posterior_paths)
 DrawKernelFeaturePaths.add((KrigingGP,), _prior_paths)
 GaussianUpdate.add((KrigingGP, NuggetLikelihood), _update_paths)

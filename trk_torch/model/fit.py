@@ -15,7 +15,7 @@ def fit(
     *,
     y_var: Any = None,
     penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
-    config: Config = Config(),
+    config: Config | None = None,
     device: Device = None,
     progress: bool | None = None,
     input_names: Sequence[str] | None = None,
@@ -27,10 +27,12 @@ def fit(
         X: ``n x d`` inputs: a tensor, an array, a list of rows or a data frame.
         y: ``n`` or ``n x m`` outputs.
         y_var: Known noise variances: one number, or one for each value of y.
-        penalty: A fixed ``Lasso``, ``Ridge``, ``ElasticNet`` or ``Pooling``; None for universal
-            Kriging; or a way to tune one: a ``GSCV``, a family's name, or "auto", which is free
+        penalty: A fixed ``Lasso``, ``Ridge``, ``ElasticNet``, ``Pooling`` or
+            ``JointlyRobust``; None for universal Kriging;
+            or a way to tune one: a ``GSCV``, a family's name, or "auto", which is free
             to improve between releases. A list gives one for each output.
-        config: The other options.
+        config: The other options. By default ``Config.auto()``, which learns the model's shape,
+            if the penalty is "auto", and otherwise ``Config()``.
         device: Where to work. By default, where X is.
         progress: Show a progress bar. By default, only on long work in a terminal or notebook.
         input_names: Names for the columns of X. By default, a data frame's own.
@@ -42,4 +44,9 @@ def fit(
     array([0.0156])
     """
     data = training_data(X, y, y_var, device, input_names=input_names, output_names=output_names)
+    if config is None:
+        options = penalty if isinstance(penalty, list | tuple) else [penalty]
+        config = (
+            Config.auto() if all(isinstance(o, str) and o == "auto" for o in options) else Config()
+        )
     return TRKModel._fitted(data, penalty, config, progress)

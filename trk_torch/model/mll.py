@@ -12,8 +12,6 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from trk_torch.core.config import check_choice
-from trk_torch.core.kriging_system import factorize_raising_floor
-from trk_torch.core.likelihood import degrees_of_freedom, profile
 from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.model.penalized_gp import PenalizedGP
@@ -101,16 +99,17 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "a fixed one, such as penalty=Ridge(0.1), GSCV(...).search(X, y).best or None, or "
                 "fit with fit_gpytorch_mll."
             )
-        config, design, parameters = model.config, model._design(target), model._fit_parameters()
-        factor, _ = factorize_raising_floor(design, parameters, config.kernel)
-        value, _ = profile(design, parameters, factor, config)
+        value, units, design = model._negative_log_likelihood(target)
+        parameters = model._fit_parameters()
         shape = model.variance_scale.shape if self.penalty is MODELS_OWN else ()
         weights = Weights.of(penalties, design.x).map(lambda part: part.view(*shape, -1))
         penalty = weights.value(
             parameters.log_theta, design.nugget(parameters), design.rows.sum(-1)
         )
-        value = penalize(value, penalty, design.rows.sum(-1), self.objective or config.objective)
-        return value + degrees_of_freedom(design, config) * model.output_scale.squeeze(-1).log()
+        value = penalize(
+            value, penalty, design.rows.sum(-1), self.objective or model.config.objective
+        )
+        return value + units
 
 
 def _kernels_with_lengthscale(model: ExactGP) -> list[Kernel]:

@@ -53,12 +53,12 @@ class PenalizedGP(KrigingGP):
     @theta.setter
     def theta(self, value: Any) -> None:
         self.covar_module.base_kernel.set_theta(self._like("theta", value, self.theta))
-        self._solve()
+        self._keep_lead()
 
     @property
     def nugget(self) -> Tensor:
         """What is added to the correlation's diagonal, apart from known noise. Settable."""
-        floor = self._solve().floor
+        floor = self._of_lead(self._solve().floor)
         if self._known_noise is not None:
             return floor
         return floor + self._fit_parameters().log_nugget.detach().squeeze(-1).exp()
@@ -70,12 +70,18 @@ class PenalizedGP(KrigingGP):
             raise ValueError("nugget must be from 0 to 10, in a model without known variances.")
         excess = (nugget - self._design().nugget_floor).clamp_min(0).log().clamp_min(NO_NUGGET)
         self.likelihood.noise_covar.raw_nugget.data.copy_(excess.unsqueeze(-1))
+        self._keep_lead()
+
+    def _keep_lead(self) -> None:
+        """A value that is set by hand describes the whole model, so an average ends."""
+        if self._shapes is not None:
+            self._shapes.keep_lead()
         self._solve()
 
     @property
     def beta(self) -> Tensor:
         """The trend's coefficients in standardised units, intercept first: ``p``, or ``m x p``."""
-        return self._solve().beta.detach().clone()
+        return self._beta()
 
     @property
     def sigma2(self) -> Tensor:
@@ -100,6 +106,11 @@ class PenalizedGP(KrigingGP):
 
     def _per_output(self, values: list[Any]) -> Any:
         return tuple(values) if self.variance_scale.dim() else values[0]
+
+    def _member(self, tensor: Tensor, index: int, dims: int) -> Tensor:
+        """One output's part of a tensor that has ``dims`` dimensions after its batch."""
+        tail, batch = tensor.shape[tensor.dim() - dims :], self.train_targets.shape[:-1]
+        return tensor.detach().expand((*batch, *tail)).reshape(-1, *tail)[index]
 
     def _like(self, name: str, value: Any, like: Tensor) -> Tensor:
         tensor = as_tensor(name, value, like.device)
@@ -146,8 +157,15 @@ class PenalizedGP(KrigingGP):
         """
         system = self._solve()
         residuals, variances = system.leave_one_out()
-        mean = self.train_targets - residuals * self.output_scale
-        std = (variances * system.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
+        if (average := self._average()) is None:
+            mean = self.train_targets - residuals * self.output_scale
+            std = (variances * system.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
+        else:
+            mean, variance = average.mixture(system.design.y - residuals, variances).moments()
+            mean, std = (
+                mean * self.output_scale + self.output_mean,
+                variance.sqrt() * self.output_scale,
+            )
         return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
 
     def subset_output(self, idcs: list[int]) -> Self:

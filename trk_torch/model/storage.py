@@ -16,6 +16,7 @@ from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.data.checks import Device, TrainingData, resolve_device
 from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.tuning.average import ShapeResult
 from trk_torch.tuning.gscv import GSCV
 from trk_torch.tuning.one_output import PenaltyOption, Report
 from trk_torch.tuning.validation import GSCVResult
@@ -23,7 +24,7 @@ from trk_torch.tuning.validation import GSCVResult
 Model = TypeVar("Model", bound=PenalizedGP)
 
 FORMAT = "trk_torch"
-VERSION = 1
+VERSION = 2
 
 # The file's names for a model's state. They stay as they are when the modules change.
 _STATE = {
@@ -38,6 +39,7 @@ _STATE = {
     "penalty": "penalty_code",
 }
 _TRANSFORMS = ("input_transform", "outcome_transform")
+_SHAPES = "shapes."
 _TUNING = ("scores", "theta", "calibration")
 
 
@@ -45,17 +47,19 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
     """Write ``model`` to ``path``."""
     if model.variance_scale.shape != model.train_targets.shape[:-1]:
         raise ValueError("A batch of fantasies cannot be saved. Save the model that it came from.")
-    design, state, d = model._solve().design, model.state_dict(), model.theta.shape[-1]
+    design, state, d = model._design(), model.state_dict(), model.theta.shape[-1]
     tensors = {
         "X": model.original_inputs,
         "y": model.train_targets,
         "rows": design.rows,
         "terms": design.terms,
         **{name: state[key] for name, key in _STATE.items()},
-        **{key: value for key, value in state.items() if key.startswith(_TRANSFORMS)},
+        **{key: value for key, value in state.items() if key.startswith((*_TRANSFORMS, _SHAPES))},
     }
     if model._known_noise is not None:
         tensors["y_var"] = model._known_noise
+    if model._shapes is not None and model._shapes.given is not None:
+        tensors["given"] = model._shapes.given
     description = {
         "outputs": model.num_outputs,
         "input_names": model.input_names,
@@ -126,6 +130,7 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
     options = [_restore_option(option) for option in description["options"]]
     model._assemble(data, options, Config(**description["config"]))
     state = {key: tensors[name] for name, key in _STATE.items()}
+    state |= {key: value for key, value in tensors.items() if key.startswith(_SHAPES)}
     state["covar_module.base_kernel.input_scale"] = tensors["input_scale"]
     for name in _TRANSFORMS:
         if description[name] is not None:
@@ -135,6 +140,8 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
                 setattr(transform, key, tensors[f"{name}.{key}"])
                 state[f"{name}.{key}"] = tensors[f"{name}.{key}"]
     model.load_state_dict(state, keep_transforms=False)
+    if "given" in tensors:
+        model.shapes.given = tensors["given"]
     if model.held_sigma2.any():  # Conditioning fixed the masks. Otherwise the data gives them.
         model._masks = tensors["rows"], tensors["terms"]
     model._reports = [
@@ -170,7 +177,11 @@ def _describe_report(report: Report, d: int, prefix: str, tensors: dict[str, Ten
         codes = [encode(candidate, d) for candidate in tuning.candidates]
         tensors[prefix + "candidates"] = tuning.scores.new_tensor(codes)
         tensors.update({prefix + name: getattr(tuning, name) for name in _TUNING})
+    average = None
+    if isinstance(tuning, ShapeResult):
+        average = {"shapes": tuning.shapes, "weights": tuning.weights.tolist(), "rmse": tuning.rmse}
     return {
+        "average": average,
         "best": tuning and tuning.best_index,
         "converged": report.converged,
         "notes": report.notes,
@@ -183,6 +194,14 @@ def _restore_report(report: dict[str, Any], prefix: str, tensors: dict[str, Tens
         candidates = tuple(map(decode, tensors[prefix + "candidates"].tolist()))
         tables = (tensors[prefix + name] for name in _TUNING)
         tuning = GSCVResult(candidates[report["best"]], candidates, *tables)
+        if average := report.get("average"):
+            weights = tuning.scores.new_tensor(average["weights"])
+            tuning = ShapeResult(
+                **vars(tuning),
+                shapes=tuple(average["shapes"]),
+                weights=weights,
+                average_rmse=average["rmse"],
+            )
     return Report(tuning, tensors[prefix + "history"], report["converged"], tuple(report["notes"]))
 
 

@@ -5,12 +5,14 @@ import math
 import torch
 
 from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
-from trk_torch.core.kernels import KERNELS
+from trk_torch.core.kernels import kernel_named
 from trk_torch.core.kriging_system import CLEAR_MISS
 from trk_torch.core.penalties import Penalty
 from trk_torch.data.messages import Message, Wording
 from trk_torch.data.repeats import find_repeats
+from trk_torch.model import shape_words
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.tuning.average import ShapeResult
 
 # The typical point's correlation with its nearest neighbour, below which R is near the identity.
 _ISOLATED = 0.01
@@ -27,37 +29,29 @@ def raised_nugget(floor: torch.Tensor) -> Message:
     return Message(f"The nugget was raised to {floor:.1e} so that the matrix could be factorised.")
 
 
-def _member(model: PenalizedGP, tensor: torch.Tensor, index: int, dims: int) -> torch.Tensor:
-    """One output's part of a tensor that has ``dims`` dimensions after its batch."""
-    tail = tensor.shape[tensor.dim() - dims :]
-    return (
-        tensor.detach().expand((*model.train_targets.shape[:-1], *tail)).reshape(-1, *tail)[index]
-    )
-
-
 def _notes(model: PenalizedGP, index: int) -> list[Message]:
     system, names, asked = model._solve(), model.input_labels, model.config.trend
-    design, d = system.design, len(names)
-    rows, terms = _member(model, design.rows, index, 1), _member(model, design.terms, index, 1)
+    design, d = model._design(), len(names)
+    rows, terms = model._member(design.rows, index, 1), model._member(design.terms, index, 1)
     found = []
     if copies := (rows == 0).nonzero().flatten().tolist():
         found.append(Message("Rows {rows} repeat earlier rows and were left out.", tuple(copies)))
     if design.noise is None:
         X, y = (
-            _member(model, model._inputs(), index, 2),
-            _member(model, model.train_targets, index, 1),
+            model._member(model._inputs(), index, 2),
+            model._member(model.train_targets, index, 1),
         )
         if conflicts := find_repeats(X, y, None).conflict.nonzero().flatten().tolist():
             text = (
                 "Rows {rows} repeat earlier inputs with another output, which is treated as noise."
             )
             found.append(Message(text, tuple(conflicts)))
-    ignored = (_member(model, model._scaling.x_scale, index, 2)[0] == IGNORED_SCALE).tolist()
+    ignored = (model._member(model._scaling.x_scale, index, 2)[0] == IGNORED_SCALE).tolist()
     if any(ignored):
         constant = [name for name, flag in zip(names, ignored, strict=True) if flag]
         found.append(Message("Constant inputs are ignored: {columns}.", columns=tuple(constant)))
     trend = trend_in_use(terms, d)
-    if trend != asked:
+    if trend != asked and asked != "auto":
         found.append(
             Message(f"Too few rows ({int(rows.sum())}) for a {asked} trend, so it is {trend}.")
         )
@@ -72,8 +66,8 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
         found.append(
             Message("Redundant trend terms were dropped: {columns}.", columns=tuple(dropped))
         )
-    floor = _member(model, system.floor, index, 0)
-    if floor > _member(model, design.nugget_floor, index, 0):
+    floor = model._member(model._of_lead(system.floor), index, 0)
+    if floor > model._member(design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
     if model.config.optimizer == "gradient":
@@ -83,7 +77,7 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
 
 def _missed(model: PenalizedGP, index: int) -> list[Message]:
     """Say if a fit that was to interpolate does not."""
-    miss = _member(model, model._solve().misses, index, 1).max()
+    miss = model._member(model._of_lead(model._solve().misses, 1), index, 1).max()
     if not (model._reports[index] and model.config.noise == "none" and miss > CLEAR_MISS):
         return []
     return [
@@ -97,11 +91,12 @@ def _missed(model: PenalizedGP, index: int) -> list[Message]:
 def _flags(model: PenalizedGP, index: int) -> list[Message]:
     """Signs of a poor fit."""
     system, found = model._solve(), []
-    theta = _member(model, model.theta, index, 1)
-    rows = _member(model, system.design.rows, index, 1) > 0
-    points = _member(model, system.design.x, index, 2)[rows] * theta.sqrt()
-    nearest = KERNELS[system.kernel](points, points).fill_diagonal_(0).amax(-1).median()
-    if len(points) > 1 and nearest < _ISOLATED:
+    theta = model._member(model.theta, index, 1)
+    rows = model._member(model._design().rows, index, 1) > 0
+    points = system.design.x * system.root_theta
+    correlations = kernel_named(system.kernel)(points, points, system.interaction)
+    correlations = model._member(model._of_lead(correlations, 2), index, 2)[rows][:, rows]
+    if len(correlations) > 1 and correlations.fill_diagonal_(0).amax(-1).median() < _ISOLATED:
         found.append(
             Message(
                 "The correlation matrix is near the identity, so away from the data the prediction "
@@ -125,9 +120,10 @@ def _flags(model: PenalizedGP, index: int) -> list[Message]:
 def summarize(model: PenalizedGP, wording: Wording) -> str:
     """The text of ``TRKModel.summary``."""
     config, (n, d) = model.config, model.train_inputs[0].shape[-2:]
+    warps = "" if config.warp == "none" else f"warp {config.warp}, "
     lines = [
         f"Theta-regularized Kriging: {n} row{'s' * (n > 1)}, {d} input{'s' * (d > 1)}",
-        f"{config.trend} trend, {config.kernel} kernel, {config.likelihood.upper()}, "
+        f"{config.trend} trend, {config.kernel} kernel, {warps}{config.likelihood.upper()}, "
         f"{config.objective} objective",
     ]
     left_out = model.leave_one_out().mean
@@ -137,7 +133,7 @@ def summarize(model: PenalizedGP, wording: Wording) -> str:
         title = model.output_labels[output] + (f", batch {member}" if model.batch_shape else "")
         if hasattr(model, "outcome_transform"):
             title += f", in the units of {type(model.outcome_transform).__name__}"
-        rmse = float(_member(model, errors, index, 1).square().nanmean().sqrt())
+        rmse = float(model._member(errors, index, 1).square().nanmean().sqrt())
         lines += ["", f"Output {title}", *(f"  {line}" for line in _describe(model, index, rmse))]
         lines += [
             f"  warning: {note.worded(wording)}"
@@ -157,21 +153,35 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
         chosen = f"{penalty!r}, not tuned yet"
     elif tuning is not None:
         candidates, folds = tuning.scores.shape
-        chosen += f", chosen from {candidates} candidates"
+        chosen += (
+            "" if isinstance(tuning, ShapeResult) else f", chosen from {candidates} candidates"
+        )
         error = f"{tuning.rmse:.4g} ({folds} folds, theta fitted in each)"
     sigma2, nugget, scale = (
-        float(_member(model, part, index, 0))
+        float(model._member(part, index, 0))
         for part in (model.sigma2, model.nugget, model.variance_scale)
     )
-    floor = float(_member(model, model._solve().floor, index, 0))
-    deviation = float(_member(model, model.likelihood.noise_covar.new_noise, index, 1).sqrt())
+    floor = float(model._member(model._of_lead(model._solve().floor), index, 0))
+    deviation = float(model._member(model.likelihood.noise_covar.new_noise, index, 1).sqrt())
     noise = "none" if nugget < 1.01 * floor else f"estimated, standard deviation {deviation:.3g}"
+    average = model._average()
+    if average is not None and model._known_noise is None:
+        at_data = average.at(model._design().x)
+        excess = model._observed(average, at_data).moments()[1] - at_data.moments()[1]
+        deviation = float(
+            model._member(excess.clamp_min(0) * model.output_scale.square(), index, 1).mean().sqrt()
+        )
+        if model._member(
+            (average.shapes.weights * average.shapes.parameters.has_nugget).sum(-1), index, 0
+        ):
+            noise = f"estimated, standard deviation {deviation:.3g}"
     if model._known_noise is not None:
         noise = f"known, standard deviation {deviation:.3g}"
     names = model.input_labels
     width = max(map(len, names))
-    thetas = zip(names, _member(model, model.theta, index, 1).tolist(), strict=True)
+    thetas = zip(names, model._member(model.theta, index, 1).tolist(), strict=True)
     return [
+        *([] if average is None else shape_words.describe(model, average, index)),
         f"penalty   {chosen}",
         f"CV RMSE   {error}",
         f"noise     {noise} (nugget {nugget:.2g})",

@@ -37,6 +37,7 @@ from trk_torch.gp.prediction import Prediction, predict
 from trk_torch.model import storage, summary
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.tuning.average import FittedAverage, stack_averages
 from trk_torch.tuning.one_output import (
     PenaltyOption,
     fit_output,
@@ -169,7 +170,8 @@ class TRKModel(PenalizedGP):
             X: All the inputs, old and new.
             y: All the outputs.
             y_var: Their known noise variances.
-            retune: Choose the penalty and the calibration again, as a first fit does.
+            retune: Choose the penalty and the calibration again, as a first fit does. An average
+                of shapes always does.
         """
         data = training_data(select_columns(X, self.input_names), y, y_var, self.theta.device)
         shape = (*data.X.shape[:-2], data.X.shape[-1], data.Y.shape[-1])
@@ -183,7 +185,7 @@ class TRKModel(PenalizedGP):
             copy.deepcopy(getattr(self, name)).train() if hasattr(self, name) else None
             for name in ("outcome_transform", "input_transform")
         )
-        previous = None if retune or not self._is_tuned else self
+        previous = None if retune or self.config.averages or not self._is_tuned else self
         return self._fitted(data, self._options, self.config, None, (outcome, inputs), previous)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
@@ -228,7 +230,9 @@ class TRKModel(PenalizedGP):
                 results.append(refit_output(sample, start, penalty, scale))
 
         self._standardize()
-        points, penalties, scales, reports = zip(*results, strict=True)
+        points, penalties, scales, reports, averages = zip(*results, strict=True)
+        if self.config.averages:
+            self._hold(averages)
         found = torch.stack(points).view(*self.variance_scale.shape, -1)
         self._set_fit_parameters(Parameters.unpack(found, X.shape[-1]))
         self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
@@ -236,6 +240,17 @@ class TRKModel(PenalizedGP):
         self._reports = list(reports)
         self.eval()
         self._warn(stacklevel=6)
+
+    def _hold(self, averages: Sequence[FittedAverage]) -> None:
+        """Keep the outputs' shapes, and limit the warps to those of each leading shape."""
+        shapes, batch = self.shapes, self.variance_scale.shape
+        kernels, points, weights = stack_averages(averages)
+        shapes.hold(kernels, points.view(*batch, *points.shape[1:]), weights.view(*batch, -1))
+        leads = [average.lead for average in averages]
+        for limit, part in ((shapes.input_limit, "inputs"), (shapes.output_limit, "output")):
+            limit.mul_(
+                limit.new_tensor([lead.warp in (part, "both") for lead in leads]).view(*batch, 1)
+            )
 
     def _publish(self, system: KrigingSystem) -> None:
         super()._publish(system)

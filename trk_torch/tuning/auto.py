@@ -1,4 +1,4 @@
-"""penalty="auto": a short, adaptive search that leaves its default only on evidence.
+"""penalty="auto" for one shape: a short search that leaves its default only on evidence.
 
 The default is a gentle pull towards the profile of theta that a constant-trend fit finds. A
 linear trend absorbs each input's slope, which on few points is most of the evidence about which
@@ -26,8 +26,6 @@ from trk_torch.tuning.folds import Fold
 from trk_torch.tuning.progress import progress_bar
 from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
 
-FOLDS = 5
-_HELD_OUT_ENOUGH = 300
 _PROFILE_PULL = 1.0
 # Keeps an idle input's theta off its bound while the profile is measured.
 _PILOT = Pooling(0.02)
@@ -47,11 +45,6 @@ _LEAST_LASSO_ROWS = 8
 def is_plentiful(n: int, d: int) -> bool:
     """Whether the likelihood of n rows outweighs any penalty worth trying."""
     return n >= max(200, 20 * d)
-
-
-def enough(folds: list[Fold]) -> list[Fold]:
-    """Of large folds, only as many as hold out enough rows."""
-    return folds[: math.ceil(_HELD_OUT_ENOUGH / len(folds[0][1]))]
 
 
 @torch.inference_mode()

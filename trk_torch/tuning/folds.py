@@ -18,6 +18,8 @@ from trk_torch.data.sample import Sample
 Rows = NDArray[np.int64]
 Fold = tuple[Rows, Rows]
 
+# The folds of an automatic choice, and the held-out rows that are enough for it.
+FOLDS, _HELD_OUT_ENOUGH = 5, 300
 _FORMS = "Pass a number, 'loo', a scikit-learn splitter, or a list of (train, test) row numbers."
 # A design is a grid if it has this share of all the combinations of its inputs' values.
 _GRID_SHARE = 0.5
@@ -91,6 +93,21 @@ def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
     return result
 
 
+def enough(folds: list[Fold]) -> list[Fold]:
+    """Of large folds, only as many as hold out enough rows."""
+    return folds[: math.ceil(_HELD_OUT_ENOUGH / len(folds[0][1]))]
+
+
+def dealt_folds(sample: Sample, count: int) -> list[Fold]:
+    """Deal the distinct inputs out in their order, so that each fold samples all of it."""
+    site, kept = sample.repeats.site.cpu().numpy(), ~sample.repeats.copy.cpu().numpy()
+    hand = np.unique(site, return_inverse=True)[1] % count
+    return [
+        (np.flatnonzero(kept & (hand != fold)), np.flatnonzero(kept & (hand == fold)))
+        for fold in range(count)
+    ]
+
+
 def level_folds(sample: Sample) -> tuple[list[Fold], tuple[str, ...]]:
     """For a grid, folds that hold out whole inner levels of one input, and a note if it is coarse.
 
@@ -115,7 +132,10 @@ def level_folds(sample: Sample) -> tuple[list[Fold], tuple[str, ...]]:
         f"X is a grid with only {fewest} levels of an input, so intervals between the levels can "
         "be too narrow. Add runs off the grid, or try Config(kernel='matern52')."
     )
-    return folds, (note,) if fewest <= _COARSE_LEVELS and sample.config.kernel == "rbf" else ()
+    return folds, (note,) if fewest <= _COARSE_LEVELS and sample.config.kernel in (
+        "rbf",
+        "auto",
+    ) else ()
 
 
 def _check_fold(number: int, train: Rows, test: Rows, n: int) -> None:

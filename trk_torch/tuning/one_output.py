@@ -15,7 +15,8 @@ from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, Weights
 from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning import auto
-from trk_torch.tuning.folds import fold_notes, level_folds, make_folds
+from trk_torch.tuning.average import FittedAverage, candidate_shapes, fit_average
+from trk_torch.tuning.folds import FOLDS, enough, fold_notes, level_folds, make_folds
 from trk_torch.tuning.gscv import GSCV, run_search
 from trk_torch.tuning.validation import GSCVResult, squared_scores
 
@@ -53,16 +54,22 @@ class Report:
 
 
 class FittedOutput(NamedTuple):
-    """One output's packed parameters, its penalty, and the factor on its sigma^2."""
+    """One output's packed parameters, its penalty, and the factor on its sigma^2.
+
+    Those of an average are its leading shape's.
+    """
 
     point: Tensor
     penalty: Penalty | None
     variance_scale: float
     report: Report
+    average: FittedAverage | None = None
 
 
 def fit_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> FittedOutput:
     """Tune and fit."""
+    if sample.config.averages:
+        return _fit_shapes(sample, option, progress)
     config, design = sample.config, sample.whole()
     penalty, tuning, notes = _choose_penalty(sample, design, option, progress)
     with torch.inference_mode():
@@ -80,6 +87,27 @@ def fit_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> 
     # Held-out errors that look too good are no reason to be more confident than the likelihood.
     scale = scale if scale > 1 else 1.0
     return FittedOutput(found.point[0].clone(), penalty, scale, _report(found, tuning, notes))
+
+
+def _fit_shapes(sample: Sample, option: PenaltyOption, progress: bool | None) -> FittedOutput:
+    """Average the shapes. A family's coefficient is tuned on the first, and serves them all."""
+    config, tuning = sample.config, None
+    notes: tuple[str, ...] = ()
+    if isinstance(option, GSCV) or option in FAMILIES:
+        first = candidate_shapes(config)[0]
+        one = sample._replace(config=replace(config, kernel=first.kernel, warp=first.warp))
+        option, tuning, notes = _choose_penalty(one, one.whole(), option, progress)
+    average, more_notes = fit_average(sample, candidate_shapes(config, option), progress)
+    lead = int(average.weights.argmax())
+    found = Minimum(*(part[lead, None] for part in average.found))
+    report = _report(found, tuning or average.tuning, (*notes, *more_notes))
+    # The shapes stop early by design, unless the configuration stopped them sooner.
+    report = replace(
+        report, converged=len(report.history) <= config.max_iterations or report.converged
+    )
+    return FittedOutput(
+        found.point[0].clone(), average.lead.penalty, average.variance_scale, report, average
+    )
 
 
 def refit_output(
@@ -135,13 +163,13 @@ def _choose_penalty(
         tuning = auto.search_auto(sample, levels, progress)
         return tuning.best, tuning, notes
     sites = len(sample.repeats.site.unique())
-    if sites < (auto.FOLDS if option == "auto" else 2):
+    if sites < (FOLDS if option == "auto" else 2):
         note = f"Too few distinct rows ({sites}) to cross-validate, so the penalty is {_UNTUNED}."
         return _UNTUNED, None, (note,)
 
     if option == "auto":
-        asked, folds = auto.FOLDS, make_folds(auto.FOLDS, sample, seed=0)
-        tuning = auto.search_auto(sample, auto.enough(folds), progress)
+        asked, folds = FOLDS, make_folds(FOLDS, sample, seed=0)
+        tuning = auto.search_auto(sample, enough(folds), progress)
     else:
         search = GSCV(option) if isinstance(option, str) else option
         asked, folds = search.folds, make_folds(search.folds, sample, search.seed)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import added_diagonal
+from trk_torch.core.mixture import Mixture
 from trk_torch.core.newton import Status
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
@@ -79,7 +80,7 @@ class HeldOut(NamedTuple):
         )
 
 
-def squared_scores(errors: Tensor, variances: Tensor) -> Tensor:
+def squared_scores(errors: Tensor, variances: Tensor | float) -> Tensor:
     """Squared errors over their variances, counted up to ten deviations.
 
     Without the limit, a fold whose training outputs are all equal would decide the calibration.
@@ -120,6 +121,10 @@ class CrossValidation:
         mean, variance = system.mean_and_variance(self.x[owner])
         tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
         variance += added_diagonal(design._replace(rows=tested, noise=noise), parameters)
+        if system.warps is None:
+            variance = variance * system.sigma2.unsqueeze(-1)
+        else:
+            mean, variance = Mixture.of(system, tested.new_ones(()), mean, variance).parts()
         errors = (self.y[owner] - mean) * tested
-        squared_z = squared_scores(errors, variance * system.sigma2.unsqueeze(-1)).sum(-1)
+        squared_z = squared_scores(errors, variance).sum(-1)
         return errors * self.y_scale[owner], squared_z

@@ -1,0 +1,177 @@
+"""The state that a learned shape adds to a model, and the solved average that predicts.
+
+The GPyTorch modules and the trainable parameters are those of the leading shape, which has the
+greatest weight. The other shapes of an average stay as they were fitted.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.module import Module
+from torch import Tensor
+from torch.nn import Parameter
+
+from trk_torch.core.bounds import INTERACTION_LIMIT, SLOPE_LIMIT
+from trk_torch.core.config import Config
+from trk_torch.core.kernels import KERNELS
+from trk_torch.core.kriging_system import KrigingSystem
+from trk_torch.core.mixture import Mixture
+from trk_torch.core.parameters import Parameters, Shaping
+from trk_torch.gp.modules import bounded
+
+# A state_dict holds these options as positions here: append, and never reorder.
+_OPTIONS = {
+    "trend": ("auto", "constant", "linear", "quadratic"),
+    "warp": ("auto", "none", "inputs", "output", "both"),
+}
+
+
+def kernel_codes(names: Sequence[str]) -> list[float]:
+    """Kernels' positions in ``KERNELS``."""
+    return [float(list(KERNELS).index(name)) for name in names]
+
+
+class Shapes(Module):
+    """The parameters of the leading shape that ``Shaping`` names, and these buffers.
+
+    Attributes:
+        options: ``batch x 3`` codes of the configuration's trend, warp and kernel (-1 is "auto").
+        x_range: ``batch x 2 x d`` least value and span of each standardised input.
+        y_range: ``batch x 2 x 1``, the same for the output.
+        input_limit: ``batch x d`` greatest strength of each of the leading shape's input warps.
+        output_limit: ``batch x 1``, the same for its output warp.
+        kernels: ``batch x K`` codes of the shapes' kernels, the same in every batch member.
+        points: ``batch x K x q`` packed parameters. The leading shape's are not read.
+        weights: ``batch x K``.
+        held_sigma2: ``batch x K`` standardised sigma^2 of a conditioned model.
+        given: ``batch x n`` variances that conditioning was given, NaN in other rows; or None.
+    """
+
+    options: Tensor
+    x_range: Tensor
+    y_range: Tensor
+    input_limit: Tensor
+    output_limit: Tensor
+    kernels: Tensor
+    points: Tensor
+    weights: Tensor
+    held_sigma2: Tensor
+    given: Tensor | None
+
+    def __init__(self, config: Config, start: Parameters) -> None:
+        super().__init__()
+        log_theta, shaping = start.log_theta, Shaping.neutral(start.log_theta)
+        for name, value in shaping._asdict().items():
+            self.register_parameter(name, Parameter(value))
+        batch, d = log_theta.shape[:-1], log_theta.shape[-1]
+        kernel = -1.0 if config.kernel == "auto" else kernel_codes([config.kernel])[0]
+        codes = [*(names.index(getattr(config, name)) for name, names in _OPTIONS.items()), kernel]
+        self.register_buffer("options", log_theta.new_tensor(codes).expand(*batch, -1).clone())
+        sizes = {"x_range": (2, d), "y_range": (2, 1), "input_limit": (d,), "output_limit": (1,)}
+        for name, size in sizes.items():
+            self.register_buffer(name, log_theta.new_ones(*batch, *size))
+        self.register_buffer("given", None, persistent=False)
+        first = "matern52" if config.kernel == "auto" else config.kernel
+        point = start._replace(shaping=shaping).pack().unsqueeze(-2)
+        self.hold([first], point, log_theta.new_ones(*batch, 1))
+
+    @staticmethod
+    def options_in(codes: Tensor) -> dict[str, str]:
+        """The configuration's fields, from a saved ``options``."""
+        *rest, kernel = map(int, codes.reshape(-1, codes.shape[-1])[0].tolist())
+        found = {
+            name: names[code] for (name, names), code in zip(_OPTIONS.items(), rest, strict=True)
+        }
+        return found | {"kernel": "auto" if kernel < 0 else list(KERNELS)[kernel]}
+
+    def hold(self, kernels: Sequence[str], points: Tensor, weights: Tensor) -> None:
+        """Take on K shapes."""
+        codes = weights.new_tensor(kernel_codes(kernels)).expand_as(weights)
+        parts = {"kernels": codes, "points": points, "weights": weights}
+        for name, value in (parts | {"held_sigma2": torch.zeros_like(weights)}).items():
+            self.register_buffer(name, value.detach().clone())
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        for name in ("kernels", "points", "weights", "held_sigma2"):  # K is the state's.
+            if prefix + name in state and state[prefix + name].dim() == getattr(self, name).dim():
+                setattr(self, name, self.weights.new_zeros(state[prefix + name].shape))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    @property
+    def shaping(self) -> Shaping:
+        """The leading shape's parameters within their bounds, with their gradient."""
+        limits: tuple[Any, ...] = (
+            self.input_limit,
+            self.output_limit,
+            INTERACTION_LIMIT,
+            SLOPE_LIMIT,
+        )
+        parts = (getattr(self, name) for name in Shaping._fields)
+        return Shaping(*(bounded(p, -limit, limit) for p, limit in zip(parts, limits, strict=True)))
+
+    def set_shaping(self, shaping: Shaping) -> None:
+        for name, value in shaping._asdict().items():
+            getattr(self, name).data.copy_(value)
+
+    def keep_lead(self) -> None:
+        """Drop the other shapes from the average."""
+        self.weights = _is_lead(self.weights).to(self.weights)
+
+    def select(self, lead: Parameters, *, lead_only: bool = False) -> "Selection":
+        """The shapes that any batch member uses, given the leading shape's parameters."""
+        is_lead = _is_lead(self.weights)
+        weights = is_lead.to(self.weights) if lead_only else self.weights
+        used = weights.reshape(-1, weights.shape[-1]).any(0).nonzero().flatten()
+        points = torch.where(is_lead.unsqueeze(-1), lead.pack().unsqueeze(-2), self.points)
+        codes = self.kernels.reshape(-1, weights.shape[-1])[0, used].tolist()
+        return Selection(
+            used,
+            tuple(list(KERNELS)[int(code)] for code in codes),
+            Parameters.unpack(points.index_select(-2, used), lead.log_theta.shape[-1]),
+            weights.index_select(-1, used),
+        )
+
+
+def _is_lead(weights: Tensor) -> Tensor:
+    places = torch.arange(weights.shape[-1], device=weights.device)
+    return places == weights.argmax(-1, keepdim=True)
+
+
+class Selection(NamedTuple):
+    """Some of the shapes: their places, kernels, and ``batch x K`` parameters and weights."""
+
+    places: Tensor
+    kernels: tuple[str, ...]
+    parameters: Parameters
+    weights: Tensor
+
+    def of_lead(self, tensor: Tensor, dims: int = 0) -> Tensor:
+        """The leading shape's part of a tensor that has ``dims`` dimensions after ``batch x K``."""
+        is_lead = _is_lead(self.weights)
+        return torch.where(is_lead.view(*is_lead.shape, *[1] * dims), tensor, 0).sum(-1 - dims)
+
+
+class Average(NamedTuple):
+    """The solved system of ``batch x K`` shapes, and their ``batch x K x 1`` nuggets."""
+
+    system: KrigingSystem
+    shapes: Selection
+    nugget: Tensor
+
+    def mixture(self, centre: Tensor, relative: Tensor) -> Mixture:
+        """The function's distribution, from ``KrigingSystem.mean_and_variance``."""
+        return Mixture.of(self.system, self.shapes.weights.unsqueeze(-1), centre, relative)
+
+    def at(self, x: Tensor) -> Mixture:
+        """The function's distribution at ``batch x k x d`` standardised points."""
+        return self.mixture(*self.system.mean_and_variance(x.unsqueeze(-3)))
+
+    def observed(self, mixture: Mixture, known: Tensor | None) -> Mixture:
+        """With the noise of a new run: the nuggets, or ``batch x k`` known variances."""
+        if known is not None:
+            return mixture._replace(known=known.unsqueeze(-2))
+        system = self.system
+        return mixture._replace(
+            noise=system.sigma2[..., None] * (self.nugget + system.floor[..., None])
+        )
