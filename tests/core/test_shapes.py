@@ -94,6 +94,14 @@ def test_a_warp_rises_everywhere_and_maps_back(strength):
     assert_close(function.slope(values), torch.autograd.grad(warped.sum(), values)[0])
 
 
+@pytest.mark.parametrize("strength", [-7, 0.5, 7])
+def test_an_input_just_past_the_data_stays_near_it(strength):
+    function, values = unit_warp(strength), torch.linspace(-1e3, 1e3, 20001).double()
+    assert (function(values, of_inputs=True).diff() > 0).all()
+    ends = function(torch.tensor([1.9, 5.1]).double(), of_inputs=True)
+    assert 0.8 < ends[0] < 2 < 5 < ends[1] < 6.2
+
+
 def test_a_warp_can_be_the_logarithm():
     values = torch.linspace(1, 12, 30).double()
     expected = 2 + 3 * (values / 2).log() / np.log(2.5)

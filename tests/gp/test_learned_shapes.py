@@ -171,6 +171,6 @@ def test_a_state_dict_brings_its_shape_with_it(model):
 def test_setting_theta_leaves_the_leading_shape_alone():
     model = trk.fit(*runs(noise=0.5))
     assert (model.shapes.weights > 0).sum() > 1
-    model.theta = 100.0
-    assert "near the identity" in model.summary()
-    assert "100% " in model.summary()
+    model.theta = 2.0
+    assert "shape     100% " in model.summary()
+    assert_close(model.covar_module.base_kernel.log_theta.exp(), torch.full((2,), 2.0).double())

@@ -7,8 +7,8 @@ A value is scaled to u in [0, 1] by the training range. With a strength a and c 
 is the identity at a = 0, a shifted logarithm for a > 0, and its mirror image for a < 0. It keeps
 the range's ends in place, and depends neither on units nor on where zero is. Beyond the data it
 goes on until its slope is three times the steepest within them, or a third of the flattest, and is
-straight from there. So it and its inverse are finite everywhere. An input's warp flattens again on
-the steep side, where a point just past the data would otherwise land many ranges away.
+straight from there. So it and its inverse are finite everywhere. On the steep side an input's warp
+returns to slope 1, since a point just past the data would otherwise land many ranges away.
 """
 
 import math
@@ -59,7 +59,8 @@ class Warp(NamedTuple):
         curved = self._curved(excess)
         beyond = (excess - curved) / (1 + curved)
         if of_inputs:
-            beyond = torch.where(beyond < 0, -beyond.clamp_max(0).neg().log1p(), beyond)
+            past, unwarped = beyond.clamp_max(0), (1 + curved) * (self.strength / self.rate)
+            beyond = beyond + (1 - unwarped) * past.square() / (1 - past)
         w = (curved.log1p() + beyond) / self.strength
         return torch.addcmul(self.low, self.span, w.addcmul(self.faint, u * (1 - u), value=0.5))
 

@@ -34,8 +34,8 @@ SHAPES = (
     Shape("matern52", "constant", "none", JointlyRobust(), 1e-2),
     Shape("matern52", "constant", "both", JointlyRobust(), 1e-2),
     Shape("matern52", "auto", "both", Pooling(1.0), 1e-2),
-    Shape("rbf", "auto", "none", JointlyRobust(), 1e-4),
-    Shape("additive", "auto", "none", Pooling(0.1), 1e-4),
+    Shape("rbf", "constant", "none", Pooling(0.02), 1e-8),
+    Shape("additive", "auto", "none", Pooling(0.1), 1e-8),
     Shape("additive", "auto", "inputs", JointlyRobust(), 1e-2),
     Shape("additive", "auto", "both", Pooling(0.1), 1e-4),
 )
