@@ -69,7 +69,8 @@ def test_repeats_never_straddle_a_fold():
     data = Sample.of(X.repeat(3, 1), torch.cat([y, y, y + 1]), None, trk.Config())
     for train, test in make_folds(4, data, seed=0):
         assert not set(train % 12) & set(test % 12)
-        assert sorted([*train, *test]) == [*range(12), *range(24, 36)]
+        assert sorted([*train, *test]) == [*range(36)]
+    data = Sample.of(X.repeat(2, 1), y.repeat(2), None, trk.Config())
     ((train, test),) = make_folds([(range(1, 13), [0])], data, seed=0)
     assert 12 not in train
 
@@ -79,6 +80,15 @@ def test_two_outputs_at_one_input_are_noise(fit):
     model = fit(X.repeat(2, 1), torch.cat([y + 0.1, y - 0.1]), "treated as noise")
     assert rmse(model, X, y) < 0.08
     assert 0.07 < model.likelihood.noise.sqrt() < 0.3
+
+
+@pytest.mark.filterwarnings("ignore::trk_torch.FitWarning")
+@pytest.mark.parametrize("options", [{}, {"penalty": None}])
+def test_noisy_replicates_that_are_equal_all_count(options):
+    passes = torch.tensor([1, 3, 7, 9, 8])
+    X = torch.arange(5.0).repeat_interleave(10)[:, None]
+    model = trk.fit(X, (torch.arange(10) < passes[:, None]).flatten().double(), **options)
+    assert (model.predict(X[::10]).mean - passes / 10).abs().max() < 0.15
 
 
 @pytest.mark.parametrize("run", [trk.fit, trk.TRKModel, trk.GSCV().search])

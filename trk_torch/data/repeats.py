@@ -21,7 +21,8 @@ class Repeats(NamedTuple):
         conflict: True if an earlier row has the same inputs and another output.
 
     Rows with a known, positive noise variance are separate measurements: neither copies nor
-    conflicts.
+    conflicts. Nor are there copies among rows that have a conflict: the output is noisy, so
+    equal replicates, such as counts or ratings, are equal by chance.
     """
 
     site: Tensor
@@ -40,4 +41,5 @@ def find_repeats(X: Tensor, y: Tensor, y_var: Tensor | None) -> Repeats:
         earlier &= (y_var == 0).unsqueeze(-1) & (y_var == 0).unsqueeze(-2)
     agree = (y.unsqueeze(-1) - y.unsqueeze(-2)).abs_() <= _SAME_OUTPUT * scaling.y_scale[..., None]
     copy = (earlier & agree).any(-1)
-    return Repeats(site, copy, earlier.any(-1) & ~copy)
+    conflict = earlier.any(-1) & ~copy
+    return Repeats(site, copy & ~conflict.any(-1, keepdim=True), conflict)

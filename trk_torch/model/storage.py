@@ -142,8 +142,7 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
     model.load_state_dict(state, keep_transforms=False)
     if "given" in tensors:
         model.shapes.given = tensors["given"]
-    if model.held_sigma2.any():  # Conditioning fixed the masks. Otherwise the data gives them.
-        model._masks = tensors["rows"], tensors["terms"]
+    model._masks = tensors["rows"], tensors["terms"]
     model._reports = [
         report and _restore_report(report, f"report.{index}.", tensors)
         for index, report in enumerate(description["reports"])
