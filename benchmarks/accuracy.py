@@ -1,124 +1,136 @@
-"""The test error and interval coverage of trk.fit beside its peers, on the same data.
+"""The test error, coverage and CRPS of trk.fit beside its peers, on the same data.
 
-    python benchmarks/accuracy.py [--sets paper tables ...] [--uci FOLDER] [--ablation]
+    python benchmarks/accuracy.py [--tables FOLDER] [--sets ...] [--parts] [--peers] [--csv FILE]
 
-The peers' errors are kept in benchmarks/cache/peers.json. Delete it to measure them again.
+The peers' errors are the recorded ones in peer_errors.csv. --peers measures the installed ones.
 """
 
 import argparse
-import json
+import csv
 import warnings
-from functools import partial
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, mean
 
+import joblib
 import numpy as np
 import torch
-from datasets import QUADRATICS, SETS, UCI_TABLES, splits
+from datasets import FROM_FILES, SETS, SIMULATORS, UQ_FUNCTIONS, splits
 from peers import PEERS
+from scipy.stats import norm
 
 import trk_torch as trk
 
-CACHE = Path(__file__).parent / "cache" / "peers.json"
-# Each changes one thing in the default fit, but for the last two.
-ABLATION = {
-    "No penalty": {"penalty": None},
-    "Plain maximum likelihood": {"config": trk.Config(likelihood="ml")},
-    "The paper's bounds on theta": {"config": trk.Config(theta_bounds=(0.01, 100))},
-    "No nugget": {"config": trk.Config(noise="none")},
-    "All four changes": {
-        "penalty": None,
-        "config": trk.Config(likelihood="ml", theta_bounds=(0.01, 100), noise="none"),
-    },
-    "The paper's TR-RK": {"penalty": "ridge", "config": trk.Config.paper()},
+# Each takes one part away from the default fit.
+PARTS = {
+    "No warps": {"config": trk.Config.auto(warp="none")},
+    "Warps of the inputs alone": {"config": trk.Config.auto(warp="inputs")},
+    "The Matérn 5/2 kernel alone": {"config": trk.Config.auto(kernel="matern52")},
+    "A constant trend alone": {"config": trk.Config.auto(trend="constant")},
+    "No penalty": {"config": trk.Config.auto(), "penalty": None},
+    "The best shape in place of the average": {"lead_only": True},
+    "No calibration": {"config": trk.Config.auto(calibrate=False)},
+    "The fixed shape, `Config()`": {"config": trk.Config()},
 }
 
 
-def averaged(X, y):
-    """The data with the outputs of equal rows averaged, as interpolation needs."""
-    _, first, group = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    order = first.argsort()
-    return X[first[order]], (np.bincount(group, y) / np.bincount(group))[order]
+def recorded_errors():
+    with open(Path(__file__).with_name("peer_errors.csv")) as file:
+        rows = list(csv.DictReader(file))
+    return {row.pop("problem"): {k: float(v) for k, v in row.items() if v} for row in rows}
 
 
-def ours(X, y, observation_noise=False, **options):
-    if options.get("config", trk.Config()).noise == "none":
-        X, y = averaged(X, y)
-    model = trk.fit(X, y, progress=False, **options)
-
-    def predict(Z):
-        prediction = model.predict(Z, observation_noise)
-        return prediction.mean, prediction.std
-
-    return predict
+def rmse(name, split, predicted):
+    """On two of the sets, errors are over the test outputs' standard deviation."""
+    unit = split.y_test.std() if name in (*SIMULATORS, *UQ_FUNCTIONS) else 1
+    return np.sqrt(np.mean((predicted - split.y_test) ** 2)) / unit
 
 
-def measure(fit, name, folder):
-    """The mean RMSE over a problem's splits, and the share of points in the 95% intervals."""
+def floored(name, error):
+    """A thousandth of the spread is good enough. Less would swamp a mean of ratios."""
+    return max(error, 1e-3) if name in (*SIMULATORS, *UQ_FUNCTIONS) else error
+
+
+def ours(name, folder, first_seed, lead_only=False, **options):
+    """The mean over a problem's splits of the error, the 95% coverage and the relative CRPS."""
+    warnings.simplefilter("ignore")
     results = []
-    for split in splits(name, folder):
-        torch.manual_seed(0)
-        mean, std = fit(split.X, split.y)(split.X_test)
-        error = mean - split.y_test
-        results.append((np.sqrt(np.mean(error**2)), np.mean(np.abs(error) <= 1.96 * std)))
-    return np.mean(results, 0).tolist()
+    for split in splits(name, folder, first_seed):
+        model = trk.fit(split.X, split.y, progress=False, **options)
+        if lead_only:
+            model.theta = model.theta
+        prediction = model.predict(split.X_test, observation_noise=True)
+        (lower, upper), y = prediction.interval(0.95), split.y_test
+        z = (y - prediction.mean) / prediction.std
+        crps = prediction.std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+        covered = np.mean((lower <= y) & (y <= upper))
+        results.append((rmse(name, split, prediction.mean), covered, crps.mean() / y.std()))
+    error, covered, crps = np.mean(results, 0)
+    return {"error": floored(name, error), "coverage": covered, "crps": crps}
 
 
-def measure_peers(name, folder):
-    """``measure`` for every peer, from the cache where it is there."""
-    cache = json.loads(CACHE.read_text()) if CACHE.exists() else {}
-    results = cache.setdefault(name, {})
-    for peer in (peer for peer in PEERS if peer not in results):
-        results[peer] = measure(PEERS[peer], name, folder)
-        CACHE.parent.mkdir(exist_ok=True)
-        CACHE.write_text(json.dumps(cache, indent=1))
-    return results
+def peers_now(name, folder, first_seed):
+    warnings.simplefilter("ignore")
+    torch.manual_seed(0)
+    data = list(splits(name, folder, first_seed))
+    return {
+        peer: floored(name, mean(rmse(name, s, fit(s.X, s.y)(s.X_test)[0]) for s in data))
+        for peer, fit in PEERS.items()
+    }
 
 
-def compare(names, folder):
-    """Print a row for each problem, and return the best peer's errors."""
-    print(f"\n| Problem | Ours | {' | '.join(PEERS)} | Ratio | Coverage | With noise |")
-    print("|---" * (len(PEERS) + 5) + "|")
-    ratios, best, coverages, over_each = {}, {}, [], []
-    for name in names:
-        (rmse, coverage), peers = measure(ours, name, folder), measure_peers(name, folder)
-        best[name] = min(error for error, _ in peers.values())
-        ratios[name] = rmse / best[name]
-        over_each.append([rmse / peers[peer][0] for peer in PEERS])
-        _, with_noise = measure(partial(ours, observation_noise=True), name, folder)
-        coverages.append([*(peers[peer][1] for peer in PEERS), coverage, with_noise])
-        errors = " | ".join(f"{peers[peer][0]:.3g}" for peer in PEERS)
-        shares = f"{coverage:.0%} | {with_noise:.0%}"
-        print(f"| {name} | {rmse:.3g} | {errors} | {ratios[name]:.2f} | {shares} |")
-    means = [f"{share:.1%}" for share in np.mean(coverages, 0)]
-    print(f"| Mean coverage | | {' | '.join(means[:-2])} | | {' | '.join(means[-2:])} |")
-    each = " | ".join(f"{geometric_mean(column):.2f}" for column in np.transpose(over_each))
-    print(f"| Ours over this peer | | {each} | | | |")
-    print(f"\nGeometric mean of the ratios: {means_of(ratios)}")
-    return best
-
-
-def means_of(ratios):
-    text = f"{geometric_mean(ratios.values()):.3f} (worst {max(ratios.values()):.2f})"
-    others = [ratio for name, ratio in ratios.items() if name not in QUADRATICS]
-    if 0 < len(others) < len(ratios):
-        text += f"; without the quadratics {geometric_mean(others):.3f}"
-    return text
+def table_row(label, results, peers):
+    ratios = [result["error"] / min(peers[name].values()) for name, result in results.items()]
+    covered = [result["coverage"] for result in results.values()]
+    crps = geometric_mean(result["crps"] for result in results.values())
+    return (
+        f"| {label} | {geometric_mean(ratios):.3f} | {max(ratios):.2f} | "
+        f"{sum(ratio <= 1 for ratio in ratios)} of {len(ratios)} | {mean(covered):.1%} | "
+        f"{min(covered):.0%} | {crps:.3g} |"
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
-    parser.add_argument("--uci", type=Path, help=f"a folder with {', '.join(UCI_TABLES)} as .csv")
-    parser.add_argument("--ablation", action="store_true", help="also undo each of the defaults")
+    parser.add_argument(
+        "--tables", type=Path, help=f"a folder with {', '.join(FROM_FILES)} as .csv"
+    )
+    parser.add_argument("--parts", action="store_true", help="also take away each part of the fit")
+    parser.add_argument("--peers", action="store_true", help="measure the installed peers")
+    parser.add_argument("--first-seed", type=int, default=0, help="other splits; use with --peers")
+    parser.add_argument("--csv", type=Path, help="where to write a row for each problem")
+    parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    if not arguments.uci:
-        print("The UCI tables are left out. Pass --uci to include them.")
+    if not arguments.tables:
+        print("The tables that are not shipped are left out. Pass --tables to include them.")
+    workers, rows = joblib.Parallel(arguments.jobs), []
+
+    def each(function, names, **options):
+        job = joblib.delayed(function)
+        found = workers(
+            job(name, arguments.tables, arguments.first_seed, **options) for name in names
+        )
+        return dict(zip(names, found, strict=True))
+
+    print(
+        "| Set | Ratio | Worst | At least as good | Coverage | Least | CRPS |\n" + "|---" * 7 + "|"
+    )
     for chosen in arguments.sets:
-        names = [name for name in SETS[chosen] if arguments.uci or name not in UCI_TABLES]
-        best = compare(names, arguments.uci)
-        for label, options in ABLATION.items() if arguments.ablation else ():
-            fit = partial(ours, **options)
-            ratios = {name: measure(fit, name, arguments.uci)[0] / best[name] for name in names}
-            print(f"{label}: {means_of(ratios)}", flush=True)
+        names = [name for name in SETS[chosen] if arguments.tables or name not in FROM_FILES]
+        if not names:
+            continue
+        peers = each(peers_now, names) if arguments.peers else recorded_errors()
+        results = each(ours, names)
+        print(table_row(chosen, results, peers), flush=True)
+        for name, result in results.items():
+            figures = result | {"ratio": result["error"] / min(peers[name].values())}
+            rows.append(
+                {"set": chosen, "problem": name} | {k: f"{v:.4g}" for k, v in figures.items()}
+            )
+        for label, options in PARTS.items() if arguments.parts else ():
+            print(table_row(f"{chosen}: {label}", each(ours, names, **options), peers), flush=True)
+    if arguments.csv:
+        with open(arguments.csv, "w", newline="") as file:
+            writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)

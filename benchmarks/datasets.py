@@ -1,17 +1,54 @@
-"""The data of the accuracy benchmark: the paper's problems, further functions and real tables."""
+"""The data of the accuracy benchmark: real tables, and functions from several sources."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from unseen import UNSEEN
+from more_functions import MORE
+from scipy.stats import qmc
 
 from trk_torch.paper.problems import PAPER_PROBLEMS, PROBLEMS, Problem
 
-QUADRATICS = ("sphere", "rhe", "trid")
 UCI_TABLES = {"yacht": 80, "concrete": 100, "energy": 80, "autompg": 60}
 SMT_TABLES = {"b777_thrust": 60, "b777_sfc": 60, "airfoil_drag": 100}
+SIMULATORS = [
+    "truss",
+    "heart_passive",
+    "atrial_cell",
+    "genie_climate",
+    "al5083_flyer",
+    "rat_heart",
+    "pbx9501_ss304",
+    "lgbb_lift",
+    "naca0012_drag",
+    "humanity",
+    "famous_amazon",
+    "autoam",
+    "snar",
+    "fullerenes",
+]
+UQ_FUNCTIONS = [
+    "Alemazkoor2D",
+    "BratleyB",
+    "CantileverBeam2D",
+    "Cheng2D",
+    "DampedOscillator",
+    "DetteExp",
+    "Flood",
+    "FourBranch",
+    "Franke4",
+    "GenzContinuous",
+    "GenzProductPeak",
+    "LimNonPoly",
+    "McLainS2",
+    "McLainS5",
+    "MorrisM",
+    "RSCircularPipeCrack",
+    "SobolLevitan",
+    "UndampedOscillator",
+]
+FROM_FILES = (*SIMULATORS, *UCI_TABLES)
 
 
 class Split(NamedTuple):
@@ -126,7 +163,7 @@ FURTHER = {
 
 def read_table(name: str, folder: Path | None) -> np.ndarray:
     """A real table, with the target last."""
-    if name in UCI_TABLES:
+    if name in FROM_FILES:
         return np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)
     import smt.examples
     from smt.examples.b777_engine.b777_engine import get_b777_engine
@@ -138,23 +175,57 @@ def read_table(name: str, folder: Path | None) -> np.ndarray:
     return np.column_stack([X, Y[:, ("b777_thrust", "b777_sfc").index(name)]])
 
 
-def splits(name: str, folder: Path | None = None) -> Iterator[Split]:
-    """Ten designs of a function, or four random splits of a table."""
-    if name in UCI_TABLES or name in SMT_TABLES:
+def simulator_split(table: np.ndarray, seed: int) -> Split:
+    """One row at each of some distinct inputs, and all the rows at the others."""
+    X, y = table[:, :-1], table[:, -1]
+    _, first, site = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    n = min(max(10 * X.shape[1], 60), 120, int(0.7 * len(first)))
+    chosen = np.random.default_rng(seed).permutation(len(first))[:n]
+    tested = ~np.isin(site.ravel(), chosen)
+    return Split(X[first[chosen]], y[first[chosen]], X[tested], y[tested])
+
+
+def uq_split(name: str, seed: int) -> Split:
+    """Latin hypercubes of a function from uqtestfuns, mapped through its inputs' distributions."""
+    import uqtestfuns
+
+    try:
+        function = getattr(uqtestfuns, name)(input_dimension=12 if name == "MorrisM" else 6)
+    except ValueError:  # Its number of inputs is fixed.
+        function = getattr(uqtestfuns, name)()
+    marginals = function.prob_input.marginals
+
+    def draw(n, seed):
+        unit = 0.002 + 0.996 * qmc.LatinHypercube(len(marginals), seed=seed).random(n)
+        X = np.column_stack([each.icdf(u) for each, u in zip(marginals, unit.T, strict=True)])
+        return X, np.ravel(function(X))
+
+    return Split(*draw(min(max(10 * len(marginals), 20), 100), seed), *draw(1500, 10000 + seed))
+
+
+def splits(name: str, folder: Path | None = None, first_seed: int = 0) -> Iterator[Split]:
+    """Four splits of a table or a function from uqtestfuns, or ten designs of another."""
+    seeds = range(first_seed, first_seed + 4)
+    if name in SIMULATORS:
+        yield from (simulator_split(read_table(name, folder), seed) for seed in seeds)
+    elif name in UQ_FUNCTIONS:
+        yield from (uq_split(name, seed) for seed in seeds)
+    elif name in UCI_TABLES or name in SMT_TABLES:
         table, n = read_table(name, folder), (UCI_TABLES | SMT_TABLES)[name]
-        for seed in range(4):
+        for seed in seeds:
             rows = table[np.random.default_rng(seed).permutation(len(table))]
             train, test = rows[:n], rows[n : n + 1500]
             yield Split(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1])
     else:
-        problem = (PROBLEMS | FURTHER | UNSEEN)[name]
-        for seed in range(10):
+        problem = (PROBLEMS | FURTHER | MORE)[name]
+        for seed in range(first_seed, first_seed + 10):
             yield Split(*problem.sample(problem.sizes[0], seed), *problem.test_set(seed))
 
 
 SETS = {
+    "simulators": SIMULATORS,
+    "uq": UQ_FUNCTIONS,
     "paper": PAPER_PROBLEMS,
     "tables": (*UCI_TABLES, *SMT_TABLES),
-    "further": tuple(FURTHER),
-    "unseen": tuple(UNSEEN),
+    "further": (*FURTHER, *MORE),
 }

@@ -1,7 +1,4 @@
-"""Functions on the unit cube that played no part in choosing the defaults.
-
-Keep it so: they estimate how the defaults do on a new problem.
-"""
+"""Standard test functions on the unit cube, for the accuracy benchmark."""
 
 import numpy as np
 import torch
@@ -67,7 +64,7 @@ def from_botorch(function):
     return lambda x: function(unnormalize(torch.from_numpy(x), function.bounds)).numpy()
 
 
-UNSEEN = {
+MORE = {
     name: Problem(name, function, (0,) * d, (1,) * d, (n,))
     for name, function, d, n in (
         ("franke", franke, 2, 30),
