@@ -15,7 +15,7 @@ from trk_torch.core.config import check_choice
 from trk_torch.core.penalties import ElasticNet
 from trk_torch.data.checks import as_tensor
 from trk_torch.model.trk_model import TRKModel
-from trk_torch.tuning.average import ShapeResult
+from trk_torch.tuning.evidence import ShapeResult
 from trk_torch.tuning.validation import GSCVResult
 
 try:

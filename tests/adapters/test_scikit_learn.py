@@ -39,3 +39,10 @@ def test_feature_names_reach_the_summary():
     regressor = trk.TRKRegressor(None).fit(pd.DataFrame(X, columns=["span", "chord"]), y)
     np.testing.assert_array_equal(regressor.feature_names_in_, ["span", "chord"])
     assert "chord" in regressor.model_.summary()
+
+
+def test_the_deviation_can_include_the_noise():
+    regressor = trk.TRKRegressor().fit(*sample(120, noise=0.2))
+    new_X, new_y = (part.numpy() for part in sample(500, seed=1, noise=0.2))
+    mean, std = regressor.predict(new_X, return_std=True, observation_noise=True)
+    assert 0.9 < np.mean(abs(mean - new_y) < 1.96 * std) < 0.99

@@ -58,6 +58,13 @@ def test_one_flag_turns_the_warps_off(run):
     assert trk.load("plain.trk").config == trk.Config.auto(warp="none")
 
 
+def test_a_column_of_groups_is_no_input_and_shapes_the_folds(run):
+    RUNS.assign(batch=np.arange(25) % 6 * 10).to_csv("runs.csv", index=False)
+    out, _ = run("fit runs.csv -t lift --inputs span $gap$ --groups Batch")
+    assert "5 folds of 6 groups" in out
+    assert "batch" not in run("fit runs.csv -t lift --groups batch").out
+
+
 def test_fit_options(run):
     options = "--penalty elastic_net:2:0.3 --noise estimate --device cpu"
     run(f"fit runs.csv -t lift --inputs span {options} -o m")

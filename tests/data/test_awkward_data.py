@@ -195,9 +195,11 @@ def test_a_constant_or_a_plane_is_reproduced(fit, plane):
     assert (prediction.std < 1e-4).all()
 
 
-def test_y_may_be_constant_within_a_fold(fit):
+@pytest.mark.filterwarnings("ignore:The model predicts held-out rows")
+@pytest.mark.parametrize("way", FITS)
+def test_y_may_be_constant_within_a_fold(way):
     X, y = points(20), torch.eye(20)[0].double()
-    prediction = fit(X, y).predict(Z)
+    prediction = FITS[way](X, y).predict(Z)
     assert prediction.mean.abs().max() < 2
     assert prediction.std.max() < 10
 

@@ -32,13 +32,14 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.config = config
         self.device = device
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Tune and fit on ``n x d`` inputs and ``n`` or ``n x m`` outputs."""
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Tune and fit on ``n x d`` inputs and ``n`` or ``n x m`` outputs, as ``fit`` does."""
         # scikit-learn converts the data and records its columns. The values are checked below.
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_all_finite=False)
         self.model_ = fit(
             X,
             y,
+            groups=groups,
             penalty=self.penalty,
             config=self.config,
             device=self.device,
@@ -47,10 +48,12 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean at ``k x d`` points; with ``return_std``, the standard deviation as well."""
+    def predict(self, X: Any, return_std: bool = False, observation_noise: bool = False) -> Any:
+        """The mean at ``k x d`` points; with ``return_std``, the standard deviation as well.
+
+        That is the function's, or with ``observation_noise``, a new run's.
+        """
         check_is_fitted(self)
-        prediction = self.model_.predict(
-            validate_data(self, X, reset=False, ensure_all_finite=False)
-        )
+        X = validate_data(self, X, reset=False, ensure_all_finite=False)
+        prediction = self.model_.predict(X, observation_noise)
         return (prediction.mean, prediction.std) if return_std else prediction.mean

@@ -1,5 +1,6 @@
 """Which inputs matter: Sobol' indices of a model's mean."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,12 @@ import scipy.stats
 
 from trk_torch.analysis.columns import input_box, single_output
 from trk_torch.core.config import check_count
+from trk_torch.data.messages import FitWarning, Message
+from trk_torch.model.diagnosis import lacks_skill
 from trk_torch.model.trk_model import TRKModel
+
+# Inputs are dependent if the others explain this share of one's variance, far beyond chance.
+_DEPENDENT_SHARE, _CHANCE = 0.2, 1e-3
 
 
 class SobolIndices(NamedTuple):
@@ -32,7 +38,8 @@ def sobol_indices(
 ) -> SobolIndices:
     """Sobol' indices for inputs that are independent and uniform in a box.
 
-    They are quasi-Monte Carlo estimates, so a true 0 may come out slightly negative.
+    They are quasi-Monte Carlo estimates, so a true 0 may come out slightly negative. A
+    warning says if the runs' inputs depend on each other, or the model has no skill.
 
     Args:
         model: A fitted model.
@@ -47,6 +54,9 @@ def sobol_indices(
         raise ValueError(f"samples={samples} is not a power of two. Pass one, such as 4096.")
     lower, upper = input_box(model, bounds).cpu().numpy()
 
+    if doubts := _doubts(model):
+        warnings.warn(FitWarning(*doubts), stacklevel=2)
+
     def mean(unit: Any) -> Any:
         return model.predict(lower + unit.T[:, : len(names)] * (upper - lower)).mean
 
@@ -58,3 +68,36 @@ def sobol_indices(
         for shares in (found.first_order, found.total_order)
     )
     return SobolIndices(first_order, total)
+
+
+def _doubts(model: TRKModel) -> list[Message]:
+    doubts = []
+    if dependent := _dependent_inputs(model):
+        text = (
+            "In the runs, {columns} depend on other inputs. Sobol' indices vary every input "
+            "freely, so they mislead: they rest on combinations that were never run."
+        )
+        doubts.append(Message(text, columns=dependent))
+    if lacks_skill(model, 0, model.leave_one_out()):
+        text = (
+            "The model predicts {columns} no better than its mean does, so Sobol' indices mislead: "
+            "they share out chance patterns."
+        )
+        doubts.append(Message(text, columns=model.output_labels))
+    return doubts
+
+
+def _dependent_inputs(model: TRKModel) -> tuple[str, ...]:
+    """The inputs that a linear function of the others and their squares predicts."""
+    X = np.unique(model.original_inputs.cpu().numpy(), axis=0)
+    varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
+    z, n, found = scipy.stats.zscore(X[:, varying]), len(X), []
+    for place, column in enumerate(varying):
+        own, others = z[:, place], np.delete(z, place, 1)
+        for terms in (others, np.hstack([others, others**2 - 1])):
+            fitted, _, rank, _ = np.linalg.lstsq(terms, own)
+            share = 1 - np.mean((own - terms @ fitted) ** 2)
+            if 0 < rank < n - 1 and share > _DEPENDENT_SHARE:
+                chance = scipy.stats.beta.sf(share, rank / 2, (n - 1 - rank) / 2)
+                found += [model.input_labels[column]] * int(chance < _CHANCE / len(varying))
+    return tuple(dict.fromkeys(found))

@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("table", help="CSV, TSV, space-separated or xlsx")
     fit.add_argument("-t", "--target", required=True, help="columns, by name or number", **several)
     fit.add_argument("--inputs", help="default: every other numeric column", **several)
+    fit.add_argument("--groups", metavar="COLUMN", help="labels rows that belong to one run")
     fit.add_argument("-o", "--output", help="where to save the model")
     fit.add_argument(
         "--penalty",

@@ -20,10 +20,12 @@ _QUICK_MODELS = ("UK", "TR-RK", "PB-RK", "default")
 
 def fit(arguments: Namespace) -> None:
     _check_output(arguments.output, arguments.table)
-    table = _read(arguments, [*arguments.target, *(arguments.inputs or ())])
+    label = [] if arguments.groups is None else [arguments.groups]
+    table = _read(arguments, [*arguments.target, *(arguments.inputs or ()), *label])
+    groups = list(map(table.find, label))
     targets = list(dict.fromkeys(_columns(table, arguments.target)))
     named = list(dict.fromkeys(_columns(table, arguments.inputs or ())))
-    inputs = named or _other_columns(table, targets)
+    inputs = named or _other_columns(table, targets + groups)
     if both := set(inputs) & set(targets):
         raise ValueError(f"{table.names[both.pop()]!r} is both an input and a target. Pick one.")
     for column in (*inputs, *targets):
@@ -49,6 +51,7 @@ def fit(arguments: Namespace) -> None:
         model = trk.fit(
             X,
             Y,
+            groups=[_label(row.cells[groups[0]]) for row in rows] if groups else None,
             penalty=penalty,
             config=config,
             device=arguments.device,
@@ -192,6 +195,10 @@ def _other_columns(table: Table, targets: list[int]) -> list[int]:
         message = f"Not used as inputs, being text or run numbers: {', '.join(labels)}."
         warnings.warn(message, stacklevel=1)
     return inputs
+
+
+def _label(cell: str) -> str | None:
+    return None if is_missing(cell) else cell
 
 
 def _named(name: str, names: Sequence[str]) -> str:

@@ -137,7 +137,9 @@ class Config:
     @classmethod
     def auto(cls, **changes: Any) -> Self:
         """Everything that the data can decide, with any fields changed."""
-        return replace(cls(trend="auto", kernel="auto", warp="auto"), **changes)
+        return replace(
+            cls(trend="auto", kernel="auto", warp="auto", theta_bounds=(1e-10, 1e6)), **changes
+        )
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

@@ -5,8 +5,9 @@ would follow the variance, and a wide interval would spoil the prediction.
 """
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,7 +33,8 @@ class Mixture(NamedTuple):
         centre: ``batch x K x k`` mean of the warped function.
         variance: ``batch x K x k`` its variance.
         noise: The variance that a nugget adds to the warped output, or None.
-        known: ``batch x 1 x k`` variance that is added to the output itself, or None.
+        known: ``batch x 1 x k`` variance that is added to the output itself, or None: measured
+            noise, and effects that the design hides.
     """
 
     weights: Tensor
@@ -49,6 +51,18 @@ class Mixture(NamedTuple):
         """From the means and the variances over sigma^2 of a system of ``batch x K`` shapes."""
         assert system.warps is not None
         return cls(weights, system.warps[1], centre, relative * system.sigma2.unsqueeze(-1))
+
+    @staticmethod
+    def joined(parts: Sequence["Mixture"]) -> "Mixture":
+        """One mixture of all the points of several."""
+        if len(parts) == 1:
+            return parts[0]
+        fields: dict[str, Any] = {
+            name: torch.cat([getattr(part, name).expand_as(part.centre) for part in parts], -1)
+            for name in ("centre", "variance", "noise", "known")
+            if getattr(parts[0], name) is not None
+        }
+        return parts[0]._replace(**fields)
 
     def parts(self) -> tuple[Tensor, Tensor]:
         """Each shape's prediction, and its mean squared error about that: ``batch x K x k``."""

@@ -23,6 +23,11 @@ from trk_torch.core.theta_fitter import USUAL_START, OnFinished
 _TOLERANCE = 0.01
 
 
+def finest_theta(n: int) -> float:
+    """The theta whose lengthscale is the gap between n evenly spread values of an input."""
+    return n * n / 24
+
+
 class Shape(NamedTuple):
     """One way to model an output, and the nugget that its fit starts from."""
 
@@ -48,7 +53,13 @@ class Shape(NamedTuple):
 
     def bounds(self, design: Design, config: Config) -> Tensor:
         """The ``2 x 1 x q`` bounds for a batch of one design."""
-        bounds = packed_bounds(design, replace(config, kernel=self.kernel, warp=self.warp))
+        # Beyond the usual bound, only what the rows can resolve: the rest would pass for signal.
+        (low, high), usual = config.theta_bounds, Config().theta_bounds[1]
+        high = min(high, max(usual, 2 * low, finest_theta(design.x.shape[-2])))
+        own = replace(
+            config, kernel=self.kernel, warp=self.warp, theta_bounds=(low, high), theta_start=None
+        )
+        bounds = packed_bounds(design, own)
         if self.trend == "constant":  # In one batch with shrunk slopes, its own are shrunk away.
             Parameters.unpack(bounds, design.x.shape[-1]).learned.log_slope.fill_(-SLOPE_LIMIT)
         return bounds

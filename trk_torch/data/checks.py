@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
+from trk_torch.data.layout import numbered
 from trk_torch.data.messages import DataError, Message, listed
 
 Device = torch.device | str | None
@@ -17,13 +18,17 @@ Names = tuple[str, ...] | None
 
 
 class TrainingData(NamedTuple):
-    """Checked data: ``batch x n x d`` X, ``batch x n x m`` Y and variances, and column names."""
+    """Checked data: ``batch x n x d`` X, ``batch x n x m`` Y and variances, and column names.
+
+    ``groups`` numbers the ``n`` rows' groups, if the user gave any.
+    """
 
     X: Tensor
     Y: Tensor
     Y_var: Tensor | None
     input_names: Names
     output_names: Names
+    groups: Tensor | None = None
 
 
 def check_config(config: object) -> None:
@@ -131,6 +136,18 @@ def _given_names(argument: str, names: Sequence[str] | None, table: Any, count: 
     return tuple(map(str, names))
 
 
+def _group_numbers(groups: Any, n: int) -> Tensor:
+    values = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups, dtype=object)
+    if values.shape not in ((n,), (n, 1)):
+        raise ValueError(f"groups has shape {values.shape}. Pass a label for each of the {n} rows.")
+    names = [str(value) for value in values.ravel()]
+    missing = torch.tensor([name in ("nan", "None", "<NA>", "NaT") for name in names], device="cpu")
+    check_rows("groups", ["groups"], missing[:, None], "no label", "Give every row its group.")
+    if len(set(names)) < 2:
+        raise ValueError("groups has one label, so nothing can be held out. Pass two or more.")
+    return torch.from_numpy(numbered(np.array(names)))
+
+
 def _check_matrix(name: str, X: Tensor) -> None:
     if X.dim() < 2 or X.shape[-1] == 0:
         raise ValueError(
@@ -149,6 +166,7 @@ def training_data(
     *,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
+    groups: Any = None,
 ) -> TrainingData:
     """Check and copy training data. ``names`` are the caller's names for the three arguments."""
     x_name, y_name, var_name = names
@@ -194,7 +212,12 @@ def training_data(
         variances = variances.detach().clone()
 
     return TrainingData(
-        inputs.detach().clone(), outputs.detach().clone(), variances, input_names, output_names
+        inputs.detach().clone(),
+        outputs.detach().clone(),
+        variances,
+        input_names,
+        output_names,
+        None if groups is None else _group_numbers(groups, inputs.shape[-2]),
     )
 
 

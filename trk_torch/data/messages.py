@@ -56,9 +56,14 @@ class Message:
         return text.replace("{columns}", wording.listed(self.columns))
 
 
+def as_message(note: Message | str) -> Message:
+    """Plain text as a message about no rows or columns."""
+    return Message(note) if isinstance(note, str) else note
+
+
 class _Located(Exception):
     def __init__(self, *messages: Message | str) -> None:
-        self.messages = tuple(Message(m) if isinstance(m, str) else m for m in messages)
+        self.messages = tuple(map(as_message, messages))
         super().__init__(self.worded(Wording()))
 
     @property

@@ -10,6 +10,8 @@ from trk_torch.core.design import Scaling
 # In standard deviations. Closer inputs have a correlation of 1 to within rounding.
 _SAME_INPUT = 1e-7
 _SAME_OUTPUT = 1e-5
+# The degrees of freedom from which replicates measure the noise better than a fit does.
+_ENOUGH_FREEDOM = 8
 
 
 class Repeats(NamedTuple):
@@ -28,6 +30,22 @@ class Repeats(NamedTuple):
     site: Tensor
     copy: Tensor
     conflict: Tensor
+
+    @property
+    def measure_noise(self) -> bool:
+        """Whether one data set's replicates differ, and are enough to measure its noise."""
+        return (
+            bool(self.conflict.any())
+            and len(self.site) - len(self.site.unique()) >= _ENOUGH_FREEDOM
+        )
+
+    def variances(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each input that one data set repeats: a row, y's variance, and its freedom."""
+        counts = torch.zeros_like(y).index_add(0, self.site, torch.ones_like(y))
+        means = torch.zeros_like(y).index_add(0, self.site, y) / counts.clamp_min(1)
+        squares = torch.zeros_like(y).index_add(0, self.site, (y - means[self.site]).square())
+        rows = (counts > 1).nonzero().squeeze(-1)
+        return rows, squares[rows] / (counts[rows] - 1), counts[rows] - 1
 
 
 def find_repeats(X: Tensor, y: Tensor, y_var: Tensor | None) -> Repeats:

@@ -10,6 +10,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling, count_terms
 from trk_torch.core.memory import member_bytes, require_memory
+from trk_torch.data.layout import Groups, find_groups, numbered
 from trk_torch.data.messages import DataError, Message
 from trk_torch.data.repeats import Repeats, find_repeats
 
@@ -61,6 +62,7 @@ class Sample(NamedTuple):
         y_var: ``n`` known noise variances, or None.
         repeats: Which rows repeat others.
         config: The options, with the noise mode that the data calls for.
+        groups: ``n`` numbers, on the CPU, of the groups that the user gave, or None.
     """
 
     X: Tensor
@@ -68,28 +70,47 @@ class Sample(NamedTuple):
     y_var: Tensor | None
     repeats: Repeats
     config: Config
+    groups: Tensor | None = None
 
     @classmethod
-    def of(cls, X: Tensor, y: Tensor, y_var: Tensor | None, config: Config) -> Self:
+    def of(
+        cls,
+        X: Tensor,
+        y: Tensor,
+        y_var: Tensor | None,
+        config: Config,
+        groups: Tensor | None = None,
+    ) -> Self:
         repeats = find_repeats(X, y, y_var)
         check_conflicts(repeats, y_var, config)
         if repeats.conflict.any():
             config = replace(config, noise="estimate")
-        return cls(X, y, y_var, repeats, config)
+        return cls(X, y, y_var, repeats, config, groups)
 
     def to(self, device: torch.device) -> Self:
         y_var = None if self.y_var is None else self.y_var.to(device)
         return self._replace(X=self.X.to(device), y=self.y.to(device), y_var=y_var)
 
-    def in_own_order(self) -> Self:
-        """Without its copies, from the centre outwards: an order that only the data decides."""
-        X, y = (part[~self.repeats.copy] for part in (self.X, self.y))
+    def own_order(self) -> Tensor:
+        """The rows but for copies, from the centre outwards, in whatever order they came."""
+        kept = (~self.repeats.copy).nonzero().squeeze(-1)
+        X, y = self.X[kept], self.y[kept]
         x = Scaling.of(X, y, torch.ones_like(y)).inputs(X)
         # Symmetric designs have equal radii, which rounding must not tell apart.
-        keys = (*X.T.flip(0), y, x.square().sum(-1).round(decimals=6))
-        order = torch.from_numpy(np.lexsort([key.cpu().numpy() for key in keys])).to(X.device)
-        y_var = None if self.y_var is None else self.y_var[~self.repeats.copy][order]
-        return self.of(X[order], y[order], y_var, self.config)
+        keys = (y, *X.T.flip(0), x.square().sum(-1).round(decimals=6))
+        return kept[np.lexsort([key.cpu().numpy() for key in keys]).tolist()]
+
+    def select(self, rows: Tensor) -> Self:
+        """The sample of some rows."""
+        y_var = None if self.y_var is None else self.y_var[rows]
+        groups = None if self.groups is None else self.groups[rows.cpu()]
+        return self.of(self.X[rows], self.y[rows], y_var, self.config, groups)
+
+    def grouped(self, least: int) -> Groups:
+        """The user's groups, or those that the rows show. See ``data.layout``."""
+        if self.groups is not None:
+            return Groups(numbered(self.groups.numpy()), "groups")
+        return find_groups(self.X.cpu().numpy(), self.repeats.site.cpu().numpy(), least)
 
     def designs(self, index: Tensor, rows: Tensor) -> tuple[Design, Scaling]:
         """``F`` designs from ``F x k`` row numbers and masks, each standardised by itself."""

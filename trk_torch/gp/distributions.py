@@ -16,6 +16,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from trk_torch.core.blind_spots import BlindSpots
 from trk_torch.core.design import Scaling
 from trk_torch.core.kernels import KernelNames, kernel_named
 from trk_torch.core.kriging_system import KrigingSystem, relative_variance
@@ -164,7 +165,7 @@ class AveragedCovariance(_LazyCovariance):
     Args:
         variance: ``batch x q x 1`` diagonal.
         gains: ``batch x K x q x 1`` diagonals of G, which carry the weights and undo the warps.
-        offsets: ``batch x K x q`` m, the weighted departures of the shapes' means.
+        offsets: ``batch x any x q`` m: the shapes' weighted departures, and any hidden effects.
         points: ``batch x K x q x d``, as in ``KrigingCovariance``.
         explained: ``batch x K x n x q``.
         trend: ``batch x K x p x q``.
@@ -208,7 +209,11 @@ def kriging_normal(system: KrigingSystem, scaling: Scaling, X: Tensor) -> Krigin
 
 
 def averaged_normal(
-    system: KrigingSystem, weights: Tensor, scaling: Scaling, X: Tensor
+    system: KrigingSystem,
+    weights: Tensor,
+    scaling: Scaling,
+    X: Tensor,
+    blind_spots: BlindSpots | None,
 ) -> KrigingNormal:
     """The normal with the mean and variance of ``batch x K`` weighted shapes, in the data's units.
 
@@ -222,12 +227,16 @@ def averaged_normal(
     mean, variance = pool(weights, means, variances)
     share = weights.sqrt() * scaling.y_scale.unsqueeze(-1)
     gains = (share * (variances / relative).sqrt()).unsqueeze(-1)
-    stacked = means.shape[:-1]
+    stacked, offsets = means.shape[:-1], share * (means - mean.unsqueeze(-2))
+    if blind_spots is not None:
+        effects = blind_spots.effects(scaling.inputs(X)).mT.expand(*mean.shape[:-1], -1, -1)
+        variance = variance + effects.square().sum(-2)
+        offsets = torch.cat([offsets, effects * scaling.y_scale.unsqueeze(-1)], -2)
     assert system.interaction is not None
     covariance = AveragedCovariance(
         (variance * scaling.y_scale.square()).unsqueeze(-1),
         gains,
-        share * (means - mean.unsqueeze(-2)),
+        offsets,
         *(
             part.expand(*stacked, -1, -1)
             for part in (x * system.root_theta, *roots, floor.unsqueeze(-1))

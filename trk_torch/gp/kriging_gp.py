@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple, Self, cast
 
 import gpytorch
@@ -20,6 +20,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
+from trk_torch.core.blind_spots import find_blind_spots
 from trk_torch.core.bounds import warp_limits
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
@@ -47,6 +48,7 @@ from trk_torch.gp.modules import (
     ThetaKernel,
     Trend,
 )
+from trk_torch.gp.run_noise import RunNoise, measure_run_noise
 from trk_torch.gp.shapes import Average, Shapes, kernel_codes
 
 _FIRST_NUGGET = 1e-3
@@ -59,6 +61,7 @@ class _Solved(NamedTuple):
     versions: tuple[int, ...]
     system: KrigingSystem
     average: Average | None
+    run_noise: Callable[[], RunNoise | None]
 
 
 class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
@@ -184,11 +187,14 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             shapes.input_limit, shapes.output_limit = warp_limits(design, self.config.warp)
             shapes.given = None
 
+    def _shared_inputs(self) -> Tensor:
+        """Fantasies share their inputs, and should share one factorisation."""
+        X = self._inputs()
+        return X[tuple(slice(None if stride else 1) for stride in X.stride()[:-2])]
+
     def _design(self, y: Tensor | None = None) -> Design:
         """The standardised training data, or the same inputs with other outputs."""
-        X = self._inputs()
-        # Fantasies share their inputs, and should share one factorisation.
-        X = X[tuple(slice(None if stride else 1) for stride in X.stride()[:-2])]
+        X = self._shared_inputs()
         rows, trend = self._masks or (self._rows(X), self.config.trend)
         y = self.train_targets if y is None else y
         design = Design.of(X, y, self._known_noise, rows, self._scaling, trend)
@@ -232,7 +238,9 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         # What is cached must be usable under autograd later, even if this is inference mode.
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            self.prediction_strategy = solved = _Solved(state, versions, *self._solve_afresh())
+            self.prediction_strategy = solved = _Solved(
+                state, versions, *self._solve_afresh(), cache(self._run_noise)
+            )
             self._publish(solved.system)
         return solved
 
@@ -250,7 +258,20 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         else:
             system = KrigingSystem.solve(design, parameters, self.config, kernel)
             system = system._replace(sigma2=system.sigma2 * scale)
-        return system, used and Average(system, used, design.nugget(parameters))
+        if used is None:
+            return system, None
+        wary = self.config.averages and self.config.calibrate
+        blind_spots = (
+            find_blind_spots(self._scaling.inputs(self._shared_inputs())) if wary else None
+        )
+        return system, Average(system, used, design.nugget(parameters), blind_spots)
+
+    @torch.inference_mode(False)
+    def _run_noise(self) -> RunNoise | None:
+        """An average's measured noise. Fantasies are no measurements."""
+        if not self.config.averages or self.variance_scale.shape != self.train_targets.shape[:-1]:
+            return None
+        return measure_run_noise(self._design())
 
     def _beta(self) -> Tensor:
         """The trend's coefficients in standardised units."""
@@ -276,11 +297,22 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         """The ``batch x 1`` variance of a new observation, unless a warp makes it vary."""
         return self.likelihood.noise_covar.new_noise.detach()
 
-    def _observed(self, average: Average, mixture: Mixture) -> Mixture:
-        """A mixture with the noise of a new observation."""
-        if self._known_noise is None:
-            return average.observed(mixture, None)
-        return average.observed(mixture, self._new_noise() / self.output_scale.square())
+    def _observed(self, average: Average, x: Tensor, *, local: bool) -> tuple[Mixture, Mixture]:
+        """The function at standardised points, and a new run there.
+
+        Known noise is that near each point if ``local``, and otherwise its mean, as in BoTorch.
+        """
+        mixture, known = average.at(x), self._known_noise is not None
+        field = self._solved().run_noise() if local or not known else None
+        if field is not None:
+            return mixture, average.observed(mixture, field(x))
+        mean = (self._new_noise() / self.output_scale.square()).expand_as(mixture.centre[..., 0, :])
+        return mixture, average.observed(mixture, mean if known else None)
+
+    def _noise_at(self, average: Average, x: Tensor) -> Tensor:
+        """The ``batch x k`` variance that a new run adds at standardised points, in y's units."""
+        function, run = self._observed(average, x, local=False)
+        return (run.moments()[1] - function.moments()[1]).clamp_min(0) * self.output_scale.square()
 
     def _negative_log_likelihood(self, target: Tensor) -> tuple[Tensor, Tensor, Design]:
         """The leading shape's -ln L in standardised units, what the units add, and the design."""
@@ -324,19 +356,8 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """A learned shape is part of the state: take on the state's, or drop the model's own."""
-        config = self.config
-        options: dict[str, Any] = {}
-        if prefix + "shapes.options" in state:
-            options = Shapes.options_in(state[prefix + "shapes.options"])
-        elif not config.is_plain and prefix + "output_mean" in state:
-            plain = Config()
-            options = {"warp": plain.warp}
-            options["trend"] = plain.trend if config.trend == "auto" else config.trend
-            options["kernel"] = (
-                config.kernel if config.kernel in ("matern52", "matern32") else plain.kernel
-            )
-        if (changed := replace(config, **options)) != config:
-            self._take_shape(changed)
+        if (config := Shapes.config_in(state, prefix, self.config)) != self.config:
+            self._take_shape(config)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -388,10 +409,12 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return super().__call__(x)
         if x.shape[-1] != (d := self.train_inputs[0].shape[-1]):
             raise ValueError(f"X has {x.shape[-1]} columns. Pass the model's {d} inputs.")
-        _, _, system, average = self._solved()
+        system, average = (solved := self._solved()).system, solved.average
         if average is None:
             return kriging_normal(system, self._scaling, x)
-        return averaged_normal(system, average.shapes.weights, self._scaling, x)
+        return averaged_normal(
+            system, average.shapes.weights, self._scaling, x, average.blind_spots
+        )
 
     # BoTorch
 
@@ -417,9 +440,7 @@ class KrigingGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             elif (average := self._average()) is None:
                 noise = self._new_noise()
             else:
-                mixture = average.at(self._scaling.inputs(x))
-                excess = self._observed(average, mixture).moments()[1] - mixture.moments()[1]
-                noise = excess.clamp_min(0) * self.output_scale.square()
+                noise = self._noise_at(average, self._scaling.inputs(x))
             covariance = covariance + DiagLinearOperator(noise.to(mean).expand_as(mean))
         transform = getattr(self, "outcome_transform", None)
         if several and output_indices is not None:

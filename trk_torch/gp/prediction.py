@@ -48,7 +48,7 @@ class Prediction:
 
 def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool) -> Prediction:
     """Predict at checked ``batch x k x d`` points, in chunks, leaving the model's mode alone."""
-    _, _, system, average = model._solved()
+    system, average = model._solve(), model._average()
     scaling, several = model._scaling, model.num_outputs > 1
     if hasattr(model, "input_transform"):
         X = model.input_transform.preprocess_transform(X)
@@ -64,13 +64,13 @@ def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool
         noise = model._new_noise() if observation_noise else 0.0
         variance = variance * model.covar_module.outputscale.unsqueeze(-1) + noise
     else:
-        parts = [average.at(x) for x in chunks]
-        if observation_noise:
-            parts = [model._observed(average, part) for part in parts]
+        parts = [
+            model._observed(average, x, local=True)[1] if observation_noise else average.at(x)
+            for x in chunks
+        ]
         mean, variance = _joined(part.moments() for part in parts)
         variance = variance * scaling.y_scale.square()
-        centre, spread = _joined((part.centre, part.variance) for part in parts)
-        mixture = parts[0]._replace(centre=centre, variance=spread)
+        mixture = Mixture.joined(parts)
     mean = mean * scaling.y_scale + scaling.y_mean
     variance, transform = variance.expand_as(mean), getattr(model, "outcome_transform", None)
     columns = _Columns(several, as_array)

@@ -114,6 +114,9 @@ class AveragedPath(SamplePath):
         self.chosen = (
             torch.distributions.OneHotCategorical(shares).sample(sample_shape).unsqueeze(-1)
         )
+        self.blind_spots = hidden = average.blind_spots
+        size = 0 if hidden is None else hidden.size.shape[-1]
+        self.multiples = like.new_empty(*sample_shape, *like.shape[:-2], 1, size).normal_()
 
     def _prior(self, x: Tensor, basis: Tensor) -> Tensor:
         angles, product = x @ self.frequencies.mT, "...qn,...n->...q"
@@ -122,12 +125,20 @@ class AveragedPath(SamplePath):
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.system.warps is not None
-        x = self.system.warped(self.scaling.inputs(x).unsqueeze(-3))
+        x = self.scaling.inputs(x)
+        hidden = (
+            0
+            if self.blind_spots is None
+            else (self.blind_spots.effects(x) * self.multiples).sum(-1)
+        )
+        x = self.system.warped(x.unsqueeze(-3))
         correlations, basis = self.system.features(x)
         values = self.system.warps[1].inverse(
             self._prior(x, basis) + self.system.mean(correlations, basis)
         )
-        return (self.chosen * values).sum(-2) * self.scaling.y_scale + self.scaling.y_mean
+        return (
+            (self.chosen * values).sum(-2) + hidden
+        ) * self.scaling.y_scale + self.scaling.y_mean
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The shapes are drawn from, so there is nothing to set."""

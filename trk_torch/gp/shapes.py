@@ -5,6 +5,7 @@ greatest weight. The other shapes of an average stay as they were fitted.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from gpytorch.module import Module
 from torch import Tensor
 from torch.nn import Parameter
 
+from trk_torch.core.blind_spots import BlindSpots
 from trk_torch.core.bounds import INTERACTION_LIMIT, SLOPE_LIMIT
 from trk_torch.core.config import Config
 from trk_torch.core.kernels import KERNELS
@@ -36,7 +38,8 @@ class Shapes(Module):
     """The parameters of the leading shape that ``Shaping`` names, and these buffers.
 
     Attributes:
-        options: ``batch x 3`` codes of the configuration's trend, warp and kernel (-1 is "auto").
+        options: ``batch x 5`` codes of the configuration's trend, warp and kernel (-1 is "auto"),
+            and its bounds on theta.
         x_range: ``batch x 2 x d`` least value and span of each standardised input.
         y_range: ``batch x 2 x 1``, the same for the output.
         input_limit: ``batch x d`` greatest strength of each of the leading shape's input warps.
@@ -67,7 +70,10 @@ class Shapes(Module):
         batch, d = log_theta.shape[:-1], log_theta.shape[-1]
         kernel = -1.0 if config.kernel == "auto" else kernel_codes([config.kernel])[0]
         codes = [*(names.index(getattr(config, name)) for name, names in _OPTIONS.items()), kernel]
-        self.register_buffer("options", log_theta.new_tensor(codes).expand(*batch, -1).clone())
+        self.register_buffer(
+            "options",
+            log_theta.new_tensor([*codes, *config.theta_bounds]).expand(*batch, -1).clone(),
+        )
         sizes = {"x_range": (2, d), "y_range": (2, 1), "input_limit": (d,), "output_limit": (1,)}
         for name, size in sizes.items():
             self.register_buffer(name, log_theta.new_ones(*batch, *size))
@@ -77,13 +83,26 @@ class Shapes(Module):
         self.hold([first], point, log_theta.new_ones(*batch, 1))
 
     @staticmethod
-    def options_in(codes: Tensor) -> dict[str, str]:
-        """The configuration's fields, from a saved ``options``."""
-        *rest, kernel = map(int, codes.reshape(-1, codes.shape[-1])[0].tolist())
-        found = {
-            name: names[code] for (name, names), code in zip(_OPTIONS.items(), rest, strict=True)
+    def config_in(state: dict[str, Tensor], prefix: str, config: Config) -> Config:
+        """``config`` with the shape of a state_dict. One without ``shapes`` is of a plain model."""
+        if (codes := state.get(prefix + "shapes.options")) is not None:
+            *named, kernel, low, high = codes.reshape(-1, codes.shape[-1])[0].tolist()
+            pairs = zip(_OPTIONS.items(), named, strict=True)
+            options: dict[str, Any] = {name: names[int(code)] for (name, names), code in pairs}
+            name = "auto" if kernel < 0 else list(KERNELS)[int(kernel)]
+            return replace(config, kernel=name, theta_bounds=(low, high), **options)
+        if config.is_plain or prefix + "output_mean" not in state:
+            return config
+        plain, auto = Config(), Config.auto()
+        learned: dict[str, list[Any]] = {
+            "trend": [auto.trend],
+            "kernel": [auto.kernel, "additive"],
+            "theta_bounds": [auto.theta_bounds],
         }
-        return found | {"kernel": "auto" if kernel < 0 else list(KERNELS)[kernel]}
+        usual = {
+            name: getattr(plain, name) for name in learned if getattr(config, name) in learned[name]
+        }
+        return replace(config, warp=plain.warp, **usual)
 
     def hold(self, kernels: Sequence[str], points: Tensor, weights: Tensor) -> None:
         """Take on K shapes."""
@@ -153,11 +172,12 @@ class Selection(NamedTuple):
 
 
 class Average(NamedTuple):
-    """The solved system of ``batch x K`` shapes, and their ``batch x K x 1`` nuggets."""
+    """The solved system of ``batch x K`` shapes, their nuggets, and what the design hides."""
 
     system: KrigingSystem
     shapes: Selection
     nugget: Tensor
+    blind_spots: BlindSpots | None
 
     def mixture(self, centre: Tensor, relative: Tensor) -> Mixture:
         """The function's distribution, from ``KrigingSystem.mean_and_variance``."""
@@ -165,13 +185,17 @@ class Average(NamedTuple):
 
     def at(self, x: Tensor) -> Mixture:
         """The function's distribution at ``batch x k x d`` standardised points."""
-        return self.mixture(*self.system.mean_and_variance(x.unsqueeze(-3)))
+        mixture = self.mixture(*self.system.mean_and_variance(x.unsqueeze(-3)))
+        if self.blind_spots is None:
+            return mixture
+        return mixture._replace(known=self.blind_spots.effects(x).square().sum(-1).unsqueeze(-2))
 
-    def observed(self, mixture: Mixture, known: Tensor | None) -> Mixture:
-        """With the noise of a new run: the nuggets, or ``batch x k`` known variances."""
-        if known is not None:
-            return mixture._replace(known=known.unsqueeze(-2))
+    def observed(self, mixture: Mixture, measured: Tensor | None) -> Mixture:
+        """With a new run's noise: ``batch x k`` measured variances, or the nuggets where NaN."""
         system = self.system
-        return mixture._replace(
-            noise=system.sigma2[..., None] * (self.nugget + system.floor[..., None])
-        )
+        noise = system.sigma2.unsqueeze(-1) * (self.nugget + system.floor.unsqueeze(-1))
+        if measured is None:
+            return mixture._replace(noise=noise)
+        measured = measured.unsqueeze(-2)
+        known = measured.nan_to_num(0) + (0 if mixture.known is None else mixture.known)
+        return mixture._replace(noise=noise * measured.isnan(), known=known)

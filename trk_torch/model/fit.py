@@ -14,6 +14,7 @@ def fit(
     y: Any,
     *,
     y_var: Any = None,
+    groups: Any = None,
     penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
     config: Config | None = None,
     device: Device = None,
@@ -27,6 +28,8 @@ def fit(
         X: ``n x d`` inputs: a tensor, an array, a list of rows or a data frame.
         y: ``n`` or ``n x m`` outputs.
         y_var: Known noise variances: one number, or one for each value of y.
+        groups: A label for each row, such as its run. Folds keep a group together. Without it,
+            the default fit finds sweeps and clusters by itself.
         penalty: A fixed ``Lasso``, ``Ridge``, ``ElasticNet``, ``Pooling`` or
             ``JointlyRobust``; None for universal Kriging;
             or a way to tune one: a ``GSCV``, a family's name, or "auto", which is free
@@ -43,7 +46,9 @@ def fit(
     >>> model.predict([[0.25]]).mean.round(4)
     array([0.0156])
     """
-    data = training_data(X, y, y_var, device, input_names=input_names, output_names=output_names)
+    data = training_data(
+        X, y, y_var, device, input_names=input_names, output_names=output_names, groups=groups
+    )
     if config is None:
         options = penalty if isinstance(penalty, list | tuple) else [penalty]
         config = (

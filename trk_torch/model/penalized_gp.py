@@ -21,13 +21,14 @@ class PenalizedGP(KrigingGP):
     """The state of a ``TRKModel``, which its summary, its file and its likelihood read."""
 
     penalty_code: Tensor
+    _groups: Tensor | None = None
 
     def _assemble(self, data: TrainingData, penalty: Any, config: Config) -> None:
         """Create the modules and buffers, for outputs that are already transformed."""
         X = data.X
         KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
         self.input_names, self.output_names = data.input_names, data.output_names
-        self._warned = False
+        self._groups, self._warned = data.groups, False
         self.register_buffer(
             "penalty_code", X.new_zeros(*self._aug_batch_shape, len(encode(None, X.shape[-1])))
         )

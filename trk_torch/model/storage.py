@@ -14,9 +14,10 @@ from trk_torch._version import __version__
 from trk_torch.core.config import Config
 from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.data.checks import Device, TrainingData, resolve_device
+from trk_torch.data.messages import Message
 from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
-from trk_torch.tuning.average import ShapeResult
+from trk_torch.tuning.evidence import ShapeResult
 from trk_torch.tuning.gscv import GSCV
 from trk_torch.tuning.one_output import PenaltyOption, Report
 from trk_torch.tuning.validation import GSCVResult
@@ -122,11 +123,11 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
     def columns(values: Tensor) -> Tensor:
         return values.mT if description["outputs"] > 1 else values.unsqueeze(-1)
 
-    names = (
+    input_names, output_names = (
         description[key] and tuple(description[key]) for key in ("input_names", "output_names")
     )
     y_var = columns(tensors["y_var"]) if "y_var" in tensors else None
-    data = TrainingData(tensors["X"], columns(tensors["y"]), y_var, *names)
+    data = TrainingData(tensors["X"], columns(tensors["y"]), y_var, input_names, output_names)
     options = [_restore_option(option) for option in description["options"]]
     model._assemble(data, options, Config(**description["config"]))
     state = {key: tensors[name] for name, key in _STATE.items()}
@@ -178,12 +179,17 @@ def _describe_report(report: Report, d: int, prefix: str, tensors: dict[str, Ten
         tensors.update({prefix + name: getattr(tuning, name) for name in _TUNING})
     average = None
     if isinstance(tuning, ShapeResult):
-        average = {"shapes": tuning.shapes, "weights": tuning.weights.tolist(), "rmse": tuning.rmse}
+        average = {
+            "shapes": tuning.shapes,
+            "weights": tuning.weights.tolist(),
+            "rmse": tuning.rmse,
+            "held_out": tuning.held_out,
+        }
     return {
         "average": average,
         "best": tuning and tuning.best_index,
         "converged": report.converged,
-        "notes": report.notes,
+        "notes": [note if isinstance(note, str) else vars(note) for note in report.notes],
     }
 
 
@@ -200,8 +206,21 @@ def _restore_report(report: dict[str, Any], prefix: str, tensors: dict[str, Tens
                 shapes=tuple(average["shapes"]),
                 weights=weights,
                 average_rmse=average["rmse"],
+                held_out=average["held_out"],
             )
-    return Report(tuning, tensors[prefix + "history"], report["converged"], tuple(report["notes"]))
+    return Report(
+        tuning,
+        tensors[prefix + "history"],
+        report["converged"],
+        tuple(map(_restore_note, report["notes"])),
+    )
+
+
+def _restore_note(note: str | dict[str, Any]) -> Message | str:
+    if isinstance(note, str):
+        return note
+    fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in note.items()}
+    return Message(**fields)
 
 
 def _describe_transform(transform: Any) -> Any:

@@ -8,11 +8,12 @@ from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
 from trk_torch.core.kernels import kernel_named
 from trk_torch.core.kriging_system import CLEAR_MISS
 from trk_torch.core.penalties import Penalty
-from trk_torch.data.messages import Message, Wording
+from trk_torch.data.messages import Message, Wording, as_message
 from trk_torch.data.repeats import find_repeats
 from trk_torch.model import shape_words
+from trk_torch.model.diagnosis import no_skill
 from trk_torch.model.penalized_gp import PenalizedGP
-from trk_torch.tuning.average import ShapeResult
+from trk_torch.tuning.evidence import ShapeResult
 
 # The typical point's correlation with its nearest neighbour, below which R is near the identity.
 _ISOLATED = 0.01
@@ -70,22 +71,26 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
     if floor > model._member(design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
-    if model.config.optimizer == "gradient":
+    if model.config.optimizer == "gradient" and model.config.noise == "none":
         found += _missed(model, index)
-    return found + list(map(Message, report.notes if report else ()))
+    return found + [as_message(note) for note in (report.notes if report else ())]
 
 
 def _missed(model: PenalizedGP, index: int) -> list[Message]:
     """Say if a fit that was to interpolate does not."""
     miss = model._member(model._of_lead(model._solve().misses, 1), index, 1).max()
-    if not (model._reports[index] and model.config.noise == "none" and miss > CLEAR_MISS):
+    exact = not model._member(model._fit_parameters().has_nugget, index, 0)
+    if not (model._reports[index] and exact and miss > CLEAR_MISS):
         return []
-    return [
-        Message(
-            f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
-            "noise='none'. Allow noise='auto' if the output is noisy, or weaken the penalty."
-        )
-    ]
+    text = f"The mean misses the data by up to {miss:.2g} standard deviations of y, although "
+    if model.config.noise == "none":
+        return [
+            Message(
+                text
+                + "noise='none'. Allow noise='auto' if the output is noisy, or weaken the penalty."
+            )
+        ]
+    return [Message(text + "no noise was estimated. Weaken the penalty.")]
 
 
 def _flags(model: PenalizedGP, index: int) -> list[Message]:
@@ -108,7 +113,8 @@ def _flags(model: PenalizedGP, index: int) -> list[Message]:
     if pressed := [name for name, value in pairs if value >= high * (1 - 1e-9)]:
         text = "Theta is on its upper bound for {columns}: the output looks rough."
         found.append(Message(text, columns=tuple(pressed)))
-    if model.config.optimizer == "pattern":  # Common in the paper's sweeps, so it is no warning.
+    if model.config.optimizer == "pattern" or model.config.noise != "none":
+        # Common in sweeps over the penalty, so it is no warning.
         found += _missed(model, index)
     report = model._reports[index]
     if report and not report.converged:
@@ -126,8 +132,8 @@ def summarize(model: PenalizedGP, wording: Wording) -> str:
         f"{config.trend} trend, {config.kernel} kernel, {warps}{config.likelihood.upper()}, "
         f"{config.objective} objective",
     ]
-    left_out = model.leave_one_out().mean
-    errors = (left_out.mT if model.num_outputs > 1 else left_out) - model.train_targets
+    left_out = model.leave_one_out()
+    errors = (left_out.mean.mT if model.num_outputs > 1 else left_out.mean) - model.train_targets
     for index in range(len(model._options)):
         member, output = divmod(index, model.num_outputs)
         title = model.output_labels[output] + (f", batch {member}" if model.batch_shape else "")
@@ -135,10 +141,9 @@ def summarize(model: PenalizedGP, wording: Wording) -> str:
             title += f", in the units of {type(model.outcome_transform).__name__}"
         rmse = float(model._member(errors, index, 1).square().nanmean().sqrt())
         lines += ["", f"Output {title}", *(f"  {line}" for line in _describe(model, index, rmse))]
-        lines += [
-            f"  warning: {note.worded(wording)}"
-            for note in (*_notes(model, index), *_flags(model, index))
-        ]
+        skill = no_skill(model, index, left_out) if model._reports[index] else []
+        said = dict.fromkeys([*_notes(model, index), *_flags(model, index), *skill])
+        lines += [f"  warning: {note.worded(wording)}" for note in said]
     return "\n".join(lines)
 
 
@@ -156,7 +161,8 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
         chosen += (
             "" if isinstance(tuning, ShapeResult) else f", chosen from {candidates} candidates"
         )
-        error = f"{tuning.rmse:.4g} ({folds} folds, theta fitted in each)"
+        unit = f" of {tuning.held_out}" if isinstance(tuning, ShapeResult) else ""
+        error = f"{tuning.rmse:.4g} ({folds} folds{unit}, theta fitted in each)"
     sigma2, nugget, scale = (
         float(model._member(part, index, 0))
         for part in (model.sigma2, model.nugget, model.variance_scale)
@@ -166,10 +172,8 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
     noise = "none" if nugget < 1.01 * floor else f"estimated, standard deviation {deviation:.3g}"
     average = model._average()
     if average is not None and model._known_noise is None:
-        at_data = average.at(model._design().x)
-        excess = model._observed(average, at_data).moments()[1] - at_data.moments()[1]
         deviation = float(
-            model._member(excess.clamp_min(0) * model.output_scale.square(), index, 1).mean().sqrt()
+            model._member(model._noise_at(average, model._design().x), index, 1).mean().sqrt()
         )
         if model._member(
             (average.shapes.weights * average.shapes.parameters.has_nugget).sum(-1), index, 0

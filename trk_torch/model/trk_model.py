@@ -35,6 +35,7 @@ from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
 from trk_torch.gp.prediction import Prediction, predict
 from trk_torch.model import storage, summary
+from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.average import FittedAverage, stack_averages
@@ -163,7 +164,9 @@ class TRKModel(PenalizedGP):
 
     # Fitting
 
-    def refit(self, X: Any, y: Any, *, y_var: Any = None, retune: bool = False) -> Self:
+    def refit(
+        self, X: Any, y: Any, *, y_var: Any = None, retune: bool = False, groups: Any = None
+    ) -> Self:
         """A new model of new data, fitted cheaply from this one's theta and penalty.
 
         Args:
@@ -172,8 +175,11 @@ class TRKModel(PenalizedGP):
             y_var: Their known noise variances.
             retune: Choose the penalty and the calibration again, as a first fit does. An average
                 of shapes always does.
+            groups: As in ``trk_torch.fit``.
         """
-        data = training_data(select_columns(X, self.input_names), y, y_var, self.theta.device)
+        data = training_data(
+            select_columns(X, self.input_names), y, y_var, self.theta.device, groups=groups
+        )
         shape = (*data.X.shape[:-2], data.X.shape[-1], data.Y.shape[-1])
         if shape != (*self.batch_shape, self.train_inputs[0].shape[-1], self.num_outputs):
             raise ValueError("X and y need the same columns and batch shape as before, or use fit.")
@@ -217,10 +223,11 @@ class TRKModel(PenalizedGP):
             raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
         X, y, y_var = self._inputs().detach(), self.train_targets.detach(), self._known_noise
         X, y = X.reshape(-1, *X.shape[-2:]), y.reshape(-1, y.shape[-1])
-        results = []
+        results, samples = [], []
         for index, option in enumerate(self._options):
             variances = None if y_var is None else y_var.reshape(y.shape)[index]
-            sample = Sample.of(X[index], y[index], variances, self.config)
+            sample = Sample.of(X[index], y[index], variances, self.config, self._groups)
+            samples.append(sample)
             if previous is None:
                 results.append(fit_output(sample, option, progress))
             else:
@@ -238,7 +245,11 @@ class TRKModel(PenalizedGP):
         self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
         self._write_penalties(penalties)
         self._reports = list(reports)
-        self.eval()
+        left_out = self.eval().leave_one_out()
+        self._reports = [
+            replace(report, notes=(*report.notes, *diagnose(self, index, sample, left_out)))
+            for index, (report, sample) in enumerate(zip(reports, samples, strict=True))
+        ]
         self._warn(stacklevel=6)
 
     def _hold(self, averages: Sequence[FittedAverage]) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from trk_torch.core.config import check_count
 from trk_torch.core.design import trend_in_use
+from trk_torch.data.layout import Labels, is_grid, levels
 from trk_torch.data.messages import listed
 from trk_torch.data.sample import Sample
 
@@ -21,11 +22,7 @@ Fold = tuple[Rows, Rows]
 # The folds of an automatic choice, and the held-out rows that are enough for it.
 FOLDS, _HELD_OUT_ENOUGH = 5, 300
 _FORMS = "Pass a number, 'loo', a scikit-learn splitter, or a list of (train, test) row numbers."
-# A design is a grid if it has this share of all the combinations of its inputs' values.
-_GRID_SHARE = 0.5
 _FOLDS_PER_INPUT = 3
-# Up to this many levels, what lies between them can surprise the held-out ones too.
-_COARSE_LEVELS = 6
 
 
 def check_folds(folds: Any) -> Any:
@@ -57,11 +54,12 @@ def _row_numbers(rows: Any) -> tuple[int, ...]:
 def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
     """The (train, test) rows of each fold, from a description that passed ``check_folds``.
 
-    Copies are in no fold. When we choose the folds, rows with the same inputs stay together, and
-    there are never more folds than distinct inputs.
+    Copies are in no fold. When we choose the folds, rows with the same inputs, or in one of the
+    user's groups, stay together, and there are never more folds than that allows.
     """
     site, kept = sample.repeats.site.cpu().numpy(), ~sample.repeats.copy.cpu().numpy()
-    n = len(site)
+    n, groups = len(site), None if sample.groups is None else sample.groups.numpy()
+    site = site if groups is None else groups
     if isinstance(folds, int | str):
         sites = np.unique(site[kept])
         if len(sites) < 2:
@@ -76,11 +74,15 @@ def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
 
     if hasattr(folds, "get_n_splits"):
         try:
-            folds = list(folds.split(sample.X.cpu().numpy(), sample.y.cpu().numpy()))
+            folds = list(
+                folds.split(
+                    sample.X.cpu().numpy(), sample.y.cpu().numpy(), *[groups] * (groups is not None)
+                )
+            )
         except ValueError as error:
             raise ValueError(
                 f"folds could not split {n} rows: {error} If the splitter needs groups, pass "
-                "folds=list(splitter.split(X, y, groups))."
+                "groups= to fit, or folds=list(splitter.split(X, y, groups))."
             ) from None
     result = []
     for number, pair in enumerate(folds):
@@ -93,49 +95,35 @@ def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
     return result
 
 
-def enough(folds: list[Fold]) -> list[Fold]:
-    """Of large folds, only as many as hold out enough rows."""
-    return folds[: math.ceil(_HELD_OUT_ENOUGH / len(folds[0][1]))]
+def enough(folds: list[Fold], groups: Labels | None = None) -> list[Fold]:
+    """Of large folds, only as many as hold out enough rows, or enough groups."""
+    test = folds[0][1]
+    return folds[: math.ceil(_HELD_OUT_ENOUGH / len(test if groups is None else set(groups[test])))]
 
 
-def dealt_folds(sample: Sample, count: int) -> list[Fold]:
-    """Deal the distinct inputs out in their order, so that each fold samples all of it."""
-    site, kept = sample.repeats.site.cpu().numpy(), ~sample.repeats.copy.cpu().numpy()
-    hand = np.unique(site, return_inverse=True)[1] % count
+def dealt_folds(groups: Labels) -> list[Fold]:
+    """Deal the groups out in their order, so that each fold samples all of it."""
+    hand = groups % FOLDS
     return [
-        (np.flatnonzero(kept & (hand != fold)), np.flatnonzero(kept & (hand == fold)))
-        for fold in range(count)
+        (np.flatnonzero(hand != fold), np.flatnonzero(hand == fold)) for fold in np.unique(hand)
     ]
 
 
-def level_folds(sample: Sample) -> tuple[list[Fold], tuple[str, ...]]:
-    """For a grid, folds that hold out whole inner levels of one input, and a note if it is coarse.
+def level_folds(sample: Sample) -> list[Fold]:
+    """For a grid, folds that hold out whole inner levels of one input.
 
     A single row of a grid follows from the rows that share its levels, so holding it out says
-    nothing about the error between levels. Other designs get no folds.
+    nothing about the error between levels. Other designs, and the user's groups, get no folds.
     """
-    X, kept = sample.X.cpu().numpy(), ~sample.repeats.copy.cpu().numpy()
-    ranks = [np.unique(column, return_inverse=True)[1] for column in X.T]
-    ranks = [rank for rank in ranks if rank.any()]
-    counts = [int(rank.max()) + 1 for rank in ranks]
-    sites = len(sample.repeats.site.unique())
-    if sum(count > 2 for count in counts) < 2 or math.prod(counts) > sites / _GRID_SHARE:
-        return [], ()
+    ranks, kept = levels(sample.X.cpu().numpy()), ~sample.repeats.copy.cpu().numpy()
+    if sample.groups is not None or not is_grid(ranks):
+        return []
     masks = (
-        np.isin(rank, range(first, count - 1, _FOLDS_PER_INPUT))
-        for rank, count in zip(ranks, counts, strict=True)
-        for first in range(1, min(count - 1, _FOLDS_PER_INPUT + 1))
+        np.isin(rank, range(first, rank.max(), _FOLDS_PER_INPUT))
+        for rank in ranks.T
+        for first in range(1, min(rank.max(), _FOLDS_PER_INPUT + 1))
     )
-    folds = [(np.flatnonzero(kept & ~mask), np.flatnonzero(kept & mask)) for mask in masks]
-    fewest = min(count for count in counts if count > 2)
-    note = (
-        f"X is a grid with only {fewest} levels of an input, so intervals between the levels can "
-        "be too narrow. Add runs off the grid, or try Config(kernel='matern52')."
-    )
-    return folds, (note,) if fewest <= _COARSE_LEVELS and sample.config.kernel in (
-        "rbf",
-        "auto",
-    ) else ()
+    return [(np.flatnonzero(kept & ~mask), np.flatnonzero(kept & mask)) for mask in masks]
 
 
 def _check_fold(number: int, train: Rows, test: Rows, n: int) -> None:

@@ -13,6 +13,7 @@ from trk_torch.core.newton import Minimum, Status
 from trk_torch.core.parameters import Parameters
 from trk_torch.core.penalties import FAMILIES, Penalty, Pooling, Weights
 from trk_torch.core.theta_fitter import ThetaFitter
+from trk_torch.data.messages import Message
 from trk_torch.data.sample import Sample
 from trk_torch.tuning import auto
 from trk_torch.tuning.average import FittedAverage, candidate_shapes, fit_average
@@ -44,13 +45,13 @@ class Report:
         tuning: The search for its penalty, if there was one.
         history: The objective after each step of the final descent.
         converged: False if the optimiser ran out of iterations.
-        notes: Where the tuning departed from what was asked.
+        notes: Where the tuning departed from what was asked, and what the fit found amiss.
     """
 
     tuning: GSCVResult | None
     history: Tensor
     converged: bool
-    notes: tuple[str, ...]
+    notes: tuple[Message | str, ...]
 
 
 class FittedOutput(NamedTuple):
@@ -97,10 +98,14 @@ def _fit_shapes(sample: Sample, option: PenaltyOption, progress: bool | None) ->
         first = candidate_shapes(config)[0]
         one = sample._replace(config=replace(config, kernel=first.kernel, warp=first.warp))
         option, tuning, notes = _choose_penalty(one, one.whole(), option, progress)
-    average, more_notes = fit_average(sample, candidate_shapes(config, option), progress)
-    lead = int(average.weights.argmax())
-    found = Minimum(*(part[lead, None] for part in average.found))
-    report = _report(found, tuning or average.tuning, (*notes, *more_notes))
+    average = fit_average(sample, candidate_shapes(config, option), progress)
+    if average.tuning is None:
+        sites = len(sample.repeats.site.unique())
+        notes += (
+            f"Too few distinct rows ({sites}) to cross-validate, so the shape is {average.lead}.",
+        )
+    found = average.fits[int(average.weights.argmax())]
+    report = _report(found, tuning or average.tuning, notes)
     # The shapes stop early by design, unless the configuration stopped them sooner.
     report = replace(
         report, converged=len(report.history) <= config.max_iterations or report.converged
@@ -156,12 +161,11 @@ def _choose_penalty(
     if option == "auto" and (config.objective, config.optimizer) != ("log", "gradient"):
         option = "ridge"  # The paper's advice. Our own search is made for the defaults.
     _, n, d = design.x.shape
-    levels, notes = level_folds(sample) if option == "auto" else ([], ())
-    if option == "auto" and auto.is_plentiful(n, d):
-        return None, None, notes
-    if levels:
+    if option == "auto" and auto.is_plentiful(n, d) and sample.groups is None:
+        return None, None, ()
+    if option == "auto" and (levels := level_folds(sample)):
         tuning = auto.search_auto(sample, levels, progress)
-        return tuning.best, tuning, notes
+        return tuning.best, tuning, ()
     sites = len(sample.repeats.site.unique())
     if sites < (FOLDS if option == "auto" else 2):
         note = f"Too few distinct rows ({sites}) to cross-validate, so the penalty is {_UNTUNED}."
