@@ -75,6 +75,7 @@ def test_convergence(model, ax):
     assert plots.convergence(model, ax=ax).lines[0].get_ydata() == pytest.approx(model.history)
 
 
+@pytest.mark.filterwarnings("ignore:The model predicts")  # It has too few rows for skill.
 def test_sensitivity(model, ax):
     widths = [bar.get_width() for bar in plots.sensitivity(model, ax=ax).containers[0]]
     assert widths == sorted(trk.sobol_indices(model).total.values())
