@@ -1,0 +1,367 @@
+"""The state of a Kriging model as a GPyTorch module."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, Self, cast
+
+import torch
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from trk_torch.core.blind_spots import find_blind_spots
+from trk_torch.core.bounds import warp_limits
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design, Scaling
+from trk_torch.core.kriging_system import KrigingSystem
+from trk_torch.core.likelihood import degrees_of_freedom, evaluate
+from trk_torch.core.mixture import Mixture
+from trk_torch.core.parameters import NO_NUGGET, Parameters
+from trk_torch.core.theta_fitter import USUAL_START
+from trk_torch.data.repeats import find_repeats
+from trk_torch.data.sample import check_conflicts
+from trk_torch.gp.modules import (
+    LinearTrend,
+    NuggetLikelihood,
+    NuggetNoise,
+    ProfiledScaleKernel,
+    ThetaKernel,
+    Trend,
+)
+from trk_torch.gp.run_noise import RunNoise, measure_run_noise
+from trk_torch.gp.shapes import Average, Shapes, kernel_codes
+
+_FIRST_NUGGET = 1e-3
+
+
+class _Solved(NamedTuple):
+    """A solved system, with the values and the data's versions that it was solved for."""
+
+    state: Tensor
+    versions: tuple[int, ...]
+    system: KrigingSystem
+    average: Average | None
+    run_noise: Callable[[], RunNoise | None]
+
+
+class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
+    """A model's data and parameters, and the solved system that is kept in step with them.
+
+    As in BoTorch, several outputs become the last batch dimension. The training data and the
+    modules are in the data's own units; standardisation happens between them and the core. Unless
+    the configuration is a plain one, the model has ``shapes``, and its system a last batch
+    dimension for them.
+
+    Attributes:
+        variance_scale: ``batch`` factor on sigma^2, from calibration.
+        held_sigma2: ``batch`` standardised sigma^2 of a conditioned model, or 0 to estimate it.
+    """
+
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+    prediction_strategy: _Solved | None
+    likelihood: NuggetLikelihood
+    output_mean: Tensor
+    output_scale: Tensor
+    variance_scale: Tensor
+    held_sigma2: Tensor
+    # Present only if they were given, as BoTorch expects.
+    input_transform: InputTransform
+    outcome_transform: OutcomeTransform
+
+    def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config) -> None:
+        self._set_dimensions(train_X=X, train_Y=Y)
+        X, y, y_var = self._transform_tensor_args(X, Y, Y_var)
+        batch = self._aug_batch_shape
+        exact = y_var is None and config.noise == "none"
+        level = NO_NUGGET if exact else math.log(_FIRST_NUGGET) if y_var is None else 0.0
+        noise = NuggetNoise(X.new_full((*batch, 1), level), y_var, trainable=not exact)
+        ExactGP.__init__(self, X, y, NuggetLikelihood(noise))
+        self._take_shape(config)
+        self.register_buffer("output_mean", X.new_zeros(*batch, 1))
+        self.register_buffer("output_scale", X.new_ones(*batch, 1))
+        self.register_buffer("variance_scale", X.new_ones(batch))
+        self.register_buffer("held_sigma2", X.new_zeros(batch))
+
+    def _take_shape(self, config: Config) -> None:
+        """Create the modules that depend on the trend, the kernel and the warps."""
+        X, batch = self.train_inputs[0], self.likelihood.noise_covar.raw_nugget.shape[:-1]
+        self.config, d = config, X.shape[-1]
+        with X.device:
+            trend = LinearTrend if config.trend in ("linear", "auto") else Trend
+            self.mean_module = trend(config.trend, d, batch).double()
+            self.covar_module = ProfiledScaleKernel(config, d, batch).double()
+        start = math.log(config.theta_start or USUAL_START / d)
+        self.covar_module.base_kernel.set_log_theta(X.new_tensor(start))
+        self._modules.pop("shapes", None)
+        if not config.is_plain:
+            self.shapes = Shapes(config, self._fit_parameters().map(Tensor.detach))
+        # The masks of rows and trend terms. They follow from the data, when first needed.
+        self._masks: tuple[Tensor, Tensor] | None = None
+
+    # State
+
+    @property
+    def _scaling(self) -> Scaling:
+        trend = self.mean_module
+        return Scaling(trend.input_mean, trend.input_scale, self.output_mean, self.output_scale)
+
+    @property
+    def _shapes(self) -> Shapes | None:
+        return cast(Shapes | None, self._modules.get("shapes"))
+
+    @property
+    def _known_noise(self) -> Tensor | None:
+        return self.likelihood.noise_covar.known
+
+    def _fit_parameters(self) -> Parameters:
+        """The core's parameters, with their gradient."""
+        log_theta = self.covar_module.base_kernel.log_theta
+        return Parameters(
+            log_theta, self.likelihood.noise_covar.log_nugget, self._shapes and self._shapes.shaping
+        )
+
+    def _set_fit_parameters(self, parameters: Parameters) -> None:
+        self.covar_module.base_kernel.set_log_theta(parameters.log_theta)
+        self.likelihood.noise_covar.raw_nugget.data.copy_(parameters.log_nugget)
+        if self._shapes is not None:
+            self._shapes.set_shaping(parameters.learned)
+
+    def _inputs(self) -> Tensor:
+        """The training inputs after any input transform, whatever the mode."""
+        if hasattr(self, "input_transform") and not self._has_transformed_inputs:
+            return self.input_transform.preprocess_transform(self.train_inputs[0])
+        return self.train_inputs[0]
+
+    @property
+    def original_inputs(self) -> Tensor:
+        """The ``batch x n x d`` training inputs as they were given."""
+        X = self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
+        assert X is not None
+        return (X.select(-3, 0) if self.num_outputs > 1 else X).detach()
+
+    def _rows(self, X: Tensor) -> Tensor:
+        """The mask of the rows that are not copies."""
+        y, y_var = self.train_targets, self._known_noise
+        if y.shape[-1] != X.shape[-2] or (y_var is not None and y_var.shape[-1] != y.shape[-1]):
+            raise ValueError(
+                "The training inputs, targets and variances have different lengths. Build a new "
+                "model for new data, or call refit."
+            )
+        repeats = find_repeats(X.detach(), y.detach(), y_var)
+        check_conflicts(repeats, y_var, self.config)
+        return (~repeats.copy).to(X.dtype)
+
+    def _standardize(self) -> None:
+        """Measure the training data's means and deviations, and forget any conditioning."""
+        X = self._inputs()
+        scaling = Scaling.of(X, self.train_targets, self._rows(X))
+        for buffer, value in zip(self._scaling, scaling, strict=True):
+            buffer.copy_(value)
+        self.covar_module.base_kernel.input_scale.copy_(scaling.x_scale)
+        self.held_sigma2.zero_()
+        self._masks = self.prediction_strategy = None
+        if (shapes := self._shapes) is not None:
+            design = self._design()
+            shapes.x_range, shapes.y_range = design.ranges()
+            shapes.input_limit, shapes.output_limit = warp_limits(design, self.config.warp)
+            shapes.given = None
+
+    def _shared_inputs(self) -> Tensor:
+        """Fantasies share their inputs, and should share one factorisation."""
+        X = self._inputs()
+        return X[tuple(slice(None if stride else 1) for stride in X.stride()[:-2])]
+
+    def _design(self, y: Tensor | None = None) -> Design:
+        """The standardised training data, or the same inputs with other outputs."""
+        X = self._shared_inputs()
+        rows, trend = self._masks or (self._rows(X), self.config.trend)
+        y = self.train_targets if y is None else y
+        design = Design.of(X, y, self._known_noise, rows, self._scaling, trend)
+        self._masks = rows, design.terms
+        return design
+
+    def _shapeable(self, design: Design, shapes: Shapes) -> Design:
+        ranges = shapes.x_range, shapes.y_range
+        return design.shapeable(self.config.trend, ranges).with_shape_axis()
+
+    def _solve(self) -> KrigingSystem:
+        """The solved system for the parameters' present values, which also updates the modules."""
+        return self._solved().system
+
+    def _average(self) -> Average | None:
+        """The same for a learned shape, with its weights."""
+        return self._solved().average
+
+    def _of_lead(self, tensor: Tensor, dims: int = 0) -> Tensor:
+        """The leading shape's part of a field of the system, with ``dims`` after its batch."""
+        average = self._average()
+        return tensor if average is None else average.shapes.of_lead(tensor, dims)
+
+    def _solved(self) -> _Solved:
+        """GPyTorch's cache is not cleared when a parameter is edited, so ours compares values."""
+        parts = [
+            self.covar_module.base_kernel.raw_lengthscale,
+            self.likelihood.noise_covar.raw_nugget,
+            self.variance_scale,
+            self.held_sigma2,
+        ]
+        if (shapes := self._shapes) is not None:
+            parts += [*shapes._parameters.values(), shapes.weights]
+        state = torch.cat([part.detach().flatten() for part in parts])
+        data = (self.train_inputs[0], self.train_targets)
+        versions = tuple(0 if part.is_inference() else part._version for part in data)
+        solved = self.prediction_strategy
+        if solved is not None and solved.versions == versions and solved.state.equal(state):
+            return solved
+
+        # What is cached must be usable under autograd later, even if this is inference mode.
+        tracking = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+            self.prediction_strategy = solved = _Solved(
+                state, versions, *self._solve_afresh(), cache(self._run_noise)
+            )
+            self._publish(solved.system)
+        return solved
+
+    def _solve_afresh(self) -> tuple[KrigingSystem, Average | None]:
+        design, parameters = self._design(), self._fit_parameters().map(Tensor.detach)
+        held, scale, kernel, given, used = self.held_sigma2, self.variance_scale, None, None, None
+        if (shapes := self._shapes) is not None:
+            used, design = shapes.select(parameters), self._shapeable(design, shapes)
+            parameters, kernel, scale = used.parameters, used.kernels, scale.unsqueeze(-1)
+            held = shapes.held_sigma2.index_select(-1, used.places)
+            if shapes.given is not None:
+                given = (shapes.given / self.output_scale.square()).unsqueeze(-2)
+        if self.held_sigma2.any():
+            system = KrigingSystem.conditioned(design, parameters, self.config, kernel, held, given)
+        else:
+            system = KrigingSystem.solve(design, parameters, self.config, kernel)
+            system = system._replace(sigma2=system.sigma2 * scale)
+        if used is None:
+            return system, None
+        wary = self.config.averages and self.config.calibrate
+        blind_spots = (
+            find_blind_spots(self._scaling.inputs(self._shared_inputs())) if wary else None
+        )
+        return system, Average(system, used, design.nugget(parameters), blind_spots)
+
+    @torch.inference_mode(False)
+    def _run_noise(self) -> RunNoise | None:
+        """An average's measured noise. Fantasies are no measurements."""
+        if not self.config.averages or self.variance_scale.shape != self.train_targets.shape[:-1]:
+            return None
+        return measure_run_noise(self._design())
+
+    def _beta(self) -> Tensor:
+        """The trend's coefficients in standardised units."""
+        system = self._solve()
+        return self._of_lead(system.beta * system.design.terms, 1).detach()
+
+    def _publish(self, system: KrigingSystem) -> None:
+        """Write beta, sigma^2 and the floor into the modules, in the data's units."""
+        coefficients = self._beta() * self.output_scale
+        coefficients[..., :1] += self.output_mean
+        self.mean_module.coefficients = coefficients
+        sigma2 = self._of_lead(system.sigma2).detach().unsqueeze(-1) * self.output_scale.square()
+        self.covar_module.sigma2 = sigma2.squeeze(-1)
+        self.likelihood.noise_covar.sigma2 = sigma2
+        self.likelihood.noise_covar.floor = self._of_lead(system.floor).unsqueeze(-1)
+        kernel, average = self.covar_module.base_kernel, self._average()
+        if average is not None and isinstance(kernel, ThetaKernel):
+            codes = sigma2.new_tensor(kernel_codes(average.shapes.kernels))
+            kernel.code = self._of_lead(codes).unsqueeze(-1)
+            kernel.interaction = self._fit_parameters().learned.interaction.detach()
+
+    def _new_noise(self) -> Tensor:
+        """The ``batch x 1`` variance of a new observation, unless a warp makes it vary."""
+        return self.likelihood.noise_covar.new_noise.detach()
+
+    def _observed(self, average: Average, x: Tensor, *, local: bool) -> tuple[Mixture, Mixture]:
+        """The function at standardised points, and a new run there.
+
+        Known noise is that near each point if ``local``, and otherwise its mean, as in BoTorch.
+        """
+        mixture, known = average.at(x), self._known_noise is not None
+        field = self._solved().run_noise() if local or not known else None
+        if field is not None:
+            return mixture, average.observed(mixture, field(x))
+        mean = (self._new_noise() / self.output_scale.square()).expand_as(mixture.centre[..., 0, :])
+        return mixture, average.observed(mixture, mean if known else None)
+
+    def _noise_at(self, average: Average, x: Tensor) -> Tensor:
+        """The ``batch x k`` variance that a new run adds at standardised points, in y's units."""
+        function, run = self._observed(average, x, local=False)
+        return (run.moments()[1] - function.moments()[1]).clamp_min(0) * self.output_scale.square()
+
+    def _negative_log_likelihood(self, target: Tensor) -> tuple[Tensor, Tensor, Design]:
+        """The leading shape's -ln L in standardised units, what the units add, and the design."""
+        config, design, parameters = self.config, self._design(target), self._fit_parameters()
+        if (shapes := self._shapes) is None:
+            value = evaluate(design, parameters, config, config.kernel, insist=True).value
+        else:
+            leads, stacked = (
+                shapes.select(parameters, lead_only=True),
+                self._shapeable(design, shapes),
+            )
+            each = evaluate(stacked, leads.parameters, config, leads.kernels, insist=True)
+            value, design = leads.of_lead(each.value), design.shapeable(config.trend)
+        units = degrees_of_freedom(design, config) * self.output_scale.squeeze(-1).log()
+        return value, units, design
+
+    def _log_density(self, target: Tensor) -> Tensor | None:
+        """ln L, if these are the training outputs."""
+        if not target.double().equal(self.train_targets):
+            return None
+        value, units, _ = self._negative_log_likelihood(target)
+        return -(value + units)
+
+    # torch.nn.Module and ExactGP
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move to another device, but stay in float64: acquisition functions call ``to(X)``."""
+        device = fn(self.output_mean).device
+        if device == self.output_mean.device:
+            return self
+
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(device)
+
+        if self._masks is not None:
+            self._masks = move(self._masks[0]), move(self._masks[1])
+        if self._original_train_inputs is not None:
+            self._original_train_inputs = move(self._original_train_inputs)
+        self.prediction_strategy = None
+        return super()._apply(move)  # type: ignore[no-untyped-call]
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """A learned shape is part of the state: take on the state's, or drop the model's own."""
+        if (config := Shapes.config_in(state, prefix, self.config)) != self.config:
+            self._take_shape(config)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {**state, "prediction_strategy": None}
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if not mode:
+            self._solve()
+        return self
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the data. Theta and the standardisation stay until the next fit."""
+        shape = self.train_targets.shape
+        if inputs is not None:
+            inputs = [part.double() for part in ([inputs] if torch.is_tensor(inputs) else inputs)]
+        super().set_train_data(inputs, None if targets is None else targets.double(), strict)
+        if not (self.held_sigma2.any() and self.train_targets.shape == shape):
+            self._masks = None
+
+    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
+        return super().transform_inputs(X.double(), input_transform)
