@@ -5,20 +5,24 @@ D = sum_k theta_k (x_k - x'_k)^2. With theta = 1 / (2 l^2), GPyTorch's scaled di
 To add a kernel, write its class here and name it in ``KERNELS``.
 """
 
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from trk_torch.core.linalg import diagonal
+from trk_torch.core.tracing import is_followed, is_recorded
 
-# The entries that the additive kernel works on at a time. On a CPU they should stay in the cache.
+# The entries of input-by-input differences to work on at a time. On a CPU they should stay in the cache.
 _BLOCK_ENTRIES = {"cpu": 2**19}
 _ACCELERATOR_BLOCK_ENTRIES = 2**23
+# Below this D, a radial kernel is linear in D to within rounding.
+_NEGLIGIBLE = 1e-12
 
 
 class Gram(NamedTuple):
@@ -88,7 +92,19 @@ class Radial(Kernel):
         """Minus the derivative in D, given ``at``'s argument and result. It may reuse either."""
 
     def __call__(self, left: Tensor, right: Tensor, interaction: Tensor | None = None) -> Tensor:
-        return self.at(distance(left, right))
+        if not is_followed(left, right):
+            return self.at(distance(left, right))
+        # cdist has no second or forward derivative, and a wrong one under vmap.
+        squares = _by_rows(left, right, lambda gaps: (gaps * gaps).sum(-3))
+        return self.at_squared(squares)
+
+    def at_squared(self, squares: Tensor) -> Tensor:
+        """The correlation at D, with derivatives that hold at zero, where sqrt(D) has none."""
+        zero = squares.new_zeros(())
+        near_zero = 1 - self.decay(zero, zero + 1) * squares
+        return torch.where(
+            squares < _NEGLIGIBLE, near_zero, self.at(squares.clamp_min(_NEGLIGIBLE).sqrt())
+        )
 
     def gram(self, points: Tensor, interaction: Tensor | None) -> Gram:
         root = distance(points, points)
@@ -125,6 +141,9 @@ class RBF(Radial):
         if root.requires_grad:
             return torch.exp(-root * root).clone()
         return root.mul_(root).neg_().exp_()  # Fresh memory costs more than the arithmetic.
+
+    def at_squared(self, squares: Tensor) -> Tensor:
+        return torch.exp(-squares).clone()
 
     def decay(self, root: Tensor, correlation: Tensor) -> Tensor:
         return correlation
@@ -184,14 +203,14 @@ class Additive(Kernel):
 
     def __call__(self, left: Tensor, right: Tensor, interaction: Tensor | None = None) -> Tensor:
         assert interaction is not None
-        rho, parts = interaction.sigmoid()[..., None, None], []
-        for _, gaps in _gaps(left, right):
-            if gaps.requires_grad or rho.requires_grad:
-                factors = 1 - rho + rho * torch.exp(-gaps * gaps)
-            else:
-                factors = gaps.mul_(gaps).neg_().exp_().mul_(rho).add_(1 - rho)
-            parts.append(factors.prod(-3))
-        return torch.cat(parts, -2)
+        rho = interaction.sigmoid()[..., None, None]
+        if is_followed(left, right, rho):
+            return _by_rows(
+                left, right, lambda gaps: _product(1 - rho + rho * torch.exp(-gaps * gaps))
+            )
+        return _by_rows(
+            left, right, lambda gaps: gaps.mul_(gaps).neg_().exp_().mul_(rho).add_(1 - rho).prod(-3)
+        )
 
     def gram(self, points: Tensor, interaction: Tensor | None) -> Gram:
         assert interaction is not None
@@ -225,9 +244,23 @@ class Additive(Kernel):
         return draws * taking, torch.where(taking, rho / often, (1 - rho) / (1 - often)).prod(-1)
 
 
+def _product(factors: Tensor) -> Tensor:
+    """Over the inputs. Unlike prod, its derivatives do not stop to look for zeros."""
+    return functools.reduce(torch.mul, factors.unbind(-3)).clone()
+
+
+def _by_rows(left: Tensor, right: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """The ``batch x n x k`` values of a function of ``_gaps``."""
+    parts = [function(gaps) for _, gaps in _gaps(left, right)]
+    return torch.cat(parts, -2) if len(parts) > 1 else parts[0]
+
+
 def _gaps(left: Tensor, right: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """The ``batch x d x j x k`` differences, for a few rows of ``left`` at a time."""
     left, right = left.mT.unsqueeze(-1), right.mT.contiguous().unsqueeze(-2)
+    if is_recorded():
+        yield slice(None), left - right
+        return
     entries = max(left[..., :1, :].numel() * right.shape[-1], 1)
     size = max(1, _BLOCK_ENTRIES.get(left.device.type, _ACCELERATOR_BLOCK_ENTRIES) // entries)
     for first in range(0, max(1, left.shape[-2]), size):

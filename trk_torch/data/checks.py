@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
+from trk_torch.core.tracing import is_transformed
 from trk_torch.data.layout import numbered
 from trk_torch.data.messages import DataError, Message, listed
 
@@ -246,5 +247,6 @@ def prediction_points(X: Any, d: int, names: Names, device: torch.device) -> Ten
             f"X has {points.shape[-1]} columns, but the model has {d} inputs. Pass the same "
             "columns as in training."
         )
-    check_values("X", labels(names, "x", d), points, math.inf)
+    if not is_transformed(points):
+        check_values("X", labels(names, "x", d), points, math.inf)
     return points

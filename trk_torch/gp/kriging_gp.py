@@ -6,6 +6,7 @@ from typing import Any, Self
 import gpytorch
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin
 from botorch.models.utils import add_output_dim, fantasize
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
@@ -26,7 +27,7 @@ from trk_torch.gp.distributions import (
 from trk_torch.gp.solved_gp import SolvedGP
 
 
-class KrigingGP(SolvedGP):
+class KrigingGP(SolvedGP, FantasizeMixin):
     """The part of ``TRKModel`` that knows nothing of penalties or fitting."""
 
     def forward(self, x: Tensor) -> MultivariateNormal:

@@ -14,6 +14,7 @@ from torch import Tensor
 from trk_torch.core.config import check_number
 from trk_torch.core.design import Scaling
 from trk_torch.core.mixture import Mixture
+from trk_torch.core.tracing import is_recorded
 from trk_torch.gp.distributions import KrigingNormal, MultitaskKrigingNormal
 from trk_torch.gp.kriging_gp import KrigingGP
 
@@ -57,7 +58,7 @@ def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool
     shapes = 1 if average is None else len(average.shapes.kernels)
     width = batch.numel() * shapes * max(*system.design.basis.shape[-2:], X.shape[-1])
     size = max(256, _CHUNK_ENTRIES.get(X.device.type, _ACCELERATOR_CHUNK_ENTRIES) // width)
-    chunks = map(scaling.inputs, points.split(size, -2))
+    chunks = map(scaling.inputs, [points] if is_recorded() else points.split(size, -2))
     mixture = None
     if average is None:
         mean, variance = _joined(map(system.mean_and_variance, chunks))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self, cast
 
 import torch
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
-from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.models import ExactGP
@@ -48,7 +47,7 @@ class _Solved(NamedTuple):
     run_noise: Callable[[], RunNoise | None]
 
 
-class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
+class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     """A model's data and parameters, and the solved system that is kept in step with them.
 
     As in BoTorch, several outputs become the last batch dimension. The training data and the

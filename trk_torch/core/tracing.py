@@ -1,0 +1,23 @@
+"""Telling when torch follows a computation, which rules out some shortcuts."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_recorded() -> bool:
+    """Whether a trace or an export is being made, which must hold for any number of rows."""
+    return torch.jit.is_tracing() or torch.compiler.is_compiling()
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether ``torch.func`` or a recording has the tensor, so that its values cannot be read."""
+    return is_recorded() or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def is_followed(*tensors: Tensor) -> bool:
+    """Whether anything may differentiate, map or record what is computed from the tensors."""
+    return any(
+        t.requires_grad or is_transformed(t) or forward_ad.unpack_dual(t).tangent is not None
+        for t in tensors
+    )
