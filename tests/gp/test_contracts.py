@@ -66,3 +66,74 @@ def test_a_trace_holds_for_any_number_of_rows(model):
     traced = torch.jit.trace(both, Z, check_trace=False)
     for X in (Z[:1], points(30_000)):
         assert_close(traced(X), both(X))
+
+
+@pytest.mark.parametrize("config", [trk.Config(), trk.Config(likelihood="ml"), trk.Config.auto()])
+def test_the_stock_likelihood_has_the_gradient_of_its_value(config):
+    model = trk.TRKModel(*sample(noise=0.1), penalty=None, config=config)
+    mll, raw = (
+        ExactMarginalLogLikelihood(model.likelihood, model),
+        model.covar_module.base_kernel.raw_lengthscale,
+    )
+
+    def value(lengthscale):
+        raw.data.copy_(lengthscale)
+        return mll(model(*model.train_inputs), model.train_targets)
+
+    start = raw.detach()[0].clone()
+    assert_close(torch.autograd.grad(value(start), raw)[0][0], differences(value, start).detach())
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("mll", [MLL, ExactMarginalLogLikelihood])
+def test_features_given_to_the_constructor_get_their_gradient(mll, outputs):
+    X, Y = two_outputs()
+    features = X.clone().requires_grad_()
+    model = trk.TRKModel(features, Y[:, :outputs], penalty=None)
+
+    def value():
+        return mll(model.likelihood, model)(model(*model.train_inputs), model.train_targets).sum()
+
+    def moved(row):
+        model.set_train_data(torch.cat([row[None], X[1:]]).expand_as(model.train_inputs[0]))
+        return value().detach()
+
+    (gradient,) = torch.autograd.grad(value(), features)
+    assert_close(gradient[0], differences(moved, X[0]), rtol=1e-5, atol=0)
+
+
+def test_a_deep_kernel_trains():
+    X = points(40, 4)
+    y, network = (
+        torch.sin(4 * X @ torch.tensor([1, -1, 0.5, 0]).double()),
+        torch.nn.Linear(4, 1).double(),
+    )
+    model = trk.TRKModel(network(X), y, penalty=trk.Ridge(0.01))
+    mll = MLL(model.likelihood, model)
+    adam = torch.optim.Adam([*network.parameters(), *model.parameters()], lr=0.05)
+    for _ in range(200):
+        adam.zero_grad()
+        model.set_train_data(features := network(X))
+        (-mll(model(features), y)).backward()
+        adam.step()
+    assert_close(
+        network.weight[0] / network.weight[0, 0],
+        torch.tensor([1, -1, 0.5, 0]).double(),
+        rtol=0,
+        atol=0.05,
+    )
+    with gpytorch.settings.debug(False), pytest.raises(ValueError, match="set_train_data"):
+        mll(model(network(X) + 1), y)
+
+
+@pytest.mark.parametrize("kind", [SingleTaskGP, trk.TRKModel])
+def test_without_a_penalty_keywords_and_missing_outputs_are_gpytorchs(kind):
+    X, y = sample(12)
+    gp = kind(X, y[:, None], torch.full((12, 1), 0.01).double())
+    stock, ours = ExactMarginalLogLikelihood(gp.likelihood, gp), MLL(gp.likelihood, gp, None)
+    targets, noise = gp.train_targets, torch.linspace(0.1, 0.3, 12).double()
+    assert_close(ours(gp(X), targets, noise=noise), stock(gp(X), targets, noise=noise))
+    assert not stock(gp(X), targets, noise=noise).isclose(stock(gp(X), targets))
+    with gpytorch.settings.observation_nan_policy("mask"):
+        gaps = targets.where(torch.arange(12) != 3, torch.nan)
+        assert_close(ours(gp(X), gaps), stock(gp(X), gaps))

@@ -42,10 +42,12 @@ class TrainingPrior(MultivariateNormal):
     A normal at the present beta and sigma^2 would miss how they follow theta, and any warp.
 
     Attributes:
+        inputs: The training inputs, with any gradient. None if it is the prior elsewhere.
         marginal_of_targets: Gives the noisy training outputs' log density, or None for others.
         of_targets: The same, once the likelihood has added the noise.
     """
 
+    inputs: Tensor | None = None
     marginal_of_targets: Callable[[Tensor], Tensor | None] | None = None
     of_targets: Callable[[Tensor], Tensor | None] | None = None
 

@@ -1,6 +1,7 @@
 """Kriging behind GPyTorch's and BoTorch's interfaces: the prior, the posterior and conditioning."""
 
 import copy
+from functools import partial
 from typing import Any, Self
 
 import gpytorch
@@ -33,22 +34,28 @@ class KrigingGP(SolvedGP, FantasizeMixin):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at the present beta and sigma^2: the leading shape's, of its warped output."""
         self._solve()
+        inputs, features = self._inputs(), self._features
         if self.training:
             x = self.transform_inputs(x)
-        inputs = self._inputs()
-        at_data = x.shape in (inputs.shape, inputs.shape[-2:]) and bool((x == inputs).all())
+        prior = self._prior(x)
+        if x.shape in (inputs.shape, inputs.shape[-2:]) and bool((x == inputs).all()):
+            if not x.requires_grad and features is not None:
+                x = self.transform_inputs(
+                    features.unsqueeze(-3) if self.num_outputs > 1 else features
+                )
+            prior.inputs = x.expand_as(inputs) if x.requires_grad else inputs
+            if not self.held_sigma2.any():
+                prior.marginal_of_targets = partial(self._log_density, prior.inputs)
+        return prior
+
+    def _prior(self, x: Tensor) -> TrainingPrior:
         if (shapes := self._shapes) is not None:
             scaling, strength = self._scaling, shapes.shaping.input_warp.unsqueeze(-2)
             low, span = shapes.x_range.split(1, -2)
-            warp = Warp.of(low, span, strength)
-            x = x + (
-                warp(standard := scaling.inputs(x), of_inputs=True) - standard
-            ) * scaling.x_scale * (strength != 0)
-        prior = TrainingPrior(self.mean_module(x), self.covar_module(x))
-        prior.marginal_of_targets = (
-            self._log_density if at_data and not self.held_sigma2.any() else None
-        )
-        return prior
+            standard = scaling.inputs(x)
+            moved = Warp.of(low, span, strength)(standard, of_inputs=True) - standard
+            x = x + moved * scaling.x_scale * (strength != 0)
+        return TrainingPrior(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         """The prior in train mode. In eval mode, the universal-Kriging posterior."""

@@ -68,6 +68,8 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     output_scale: Tensor
     variance_scale: Tensor
     held_sigma2: Tensor
+    # The constructor's inputs, if they carry a gradient and the model has not left train mode.
+    _features: Tensor | None = None
     # Present only if they were given, as BoTorch expects.
     input_transform: InputTransform
     outcome_transform: OutcomeTransform
@@ -175,9 +177,9 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         X = self._inputs()
         return X[tuple(slice(None if stride else 1) for stride in X.stride()[:-2])]
 
-    def _design(self, y: Tensor | None = None) -> Design:
-        """The standardised training data, or the same inputs with other outputs."""
-        X = self._shared_inputs()
+    def _design(self, y: Tensor | None = None, X: Tensor | None = None) -> Design:
+        """The standardised training data, or other outputs or inputs in its place."""
+        X = self._shared_inputs() if X is None else X
         rows, trend = self._masks or (self._rows(X), self.config.trend)
         y = self.train_targets if y is None else y
         design = Design.of(X, y, self._known_noise, rows, self._scaling, trend)
@@ -297,9 +299,11 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         function, run = self._observed(average, x, local=False)
         return (run.moments()[1] - function.moments()[1]).clamp_min(0) * self.output_scale.square()
 
-    def _negative_log_likelihood(self, target: Tensor) -> tuple[Tensor, Tensor, Design]:
+    def _negative_log_likelihood(
+        self, target: Tensor, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Design]:
         """The leading shape's -ln L in standardised units, what the units add, and the design."""
-        config, design, parameters = self.config, self._design(target), self._fit_parameters()
+        config, design, parameters = self.config, self._design(target, X), self._fit_parameters()
         if (shapes := self._shapes) is None:
             value = evaluate(design, parameters, config, config.kernel, insist=True).value
         else:
@@ -312,11 +316,11 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         units = degrees_of_freedom(design, config) * self.output_scale.squeeze(-1).log()
         return value, units, design
 
-    def _log_density(self, target: Tensor) -> Tensor | None:
+    def _log_density(self, X: Tensor, target: Tensor) -> Tensor | None:
         """ln L, if these are the training outputs."""
         if not target.double().equal(self.train_targets):
             return None
-        value, units, _ = self._negative_log_likelihood(target)
+        value, units, _ = self._negative_log_likelihood(target, X)
         return -(value + units)
 
     # torch.nn.Module and ExactGP
@@ -345,11 +349,12 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
-        return {**state, "prediction_strategy": None}
+        return {**state, "prediction_strategy": None, "_features": None}
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         if not mode:
+            self._features = None
             self._solve()
         return self
 
@@ -357,6 +362,7 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         """Replace the data. Theta and the standardisation stay until the next fit."""
         shape = self.train_targets.shape
         if inputs is not None:
+            self._features = None
             inputs = [part.double() for part in ([inputs] if torch.is_tensor(inputs) else inputs)]
         super().set_train_data(inputs, None if targets is None else targets.double(), strict)
         if not (self.held_sigma2.any() and self.train_targets.shape == shape):

@@ -5,17 +5,19 @@ from typing import Any, Literal
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from trk_torch.core.config import check_choice
+from trk_torch.core.design import Design
 from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, Weights
+from trk_torch.gp.distributions import TrainingPrior
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.one_output import PenaltyOption, check_penalty
+from trk_torch.tuning.own_model import thetas_of
 
 
 class _Default(Enum):
@@ -57,7 +59,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         if penalty is not MODELS_OWN:
             check_penalty(penalty)
         if not isinstance(model, PenalizedGP):
-            if not _kernels_with_lengthscale(model):
+            if not thetas_of(model):
                 raise ValueError(
                     f"{type(model).__name__} has no kernel with a lengthscale, so there is nothing "
                     "to penalise. Use an RBF or Matérn kernel, or ExactMarginalLogLikelihood."
@@ -68,30 +70,49 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
                     "penalty=Ridge(0.1), or GSCV(...).search(X, y).best."
                 )
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
-        """The objective to maximise: one value for each of ``batch x n`` targets' members."""
-        count = function_dist.event_shape.numel()
-        if isinstance(self.model, PenalizedGP):
-            value = self._profiled(target)
-            return self._add_other_terms(-value, params) / count
+    def forward(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        """The objective to maximise: one value for each of ``batch x n`` targets' members.
 
-        value = -self.likelihood(function_dist, *params).log_prob(target)
-        penalty = torch.zeros_like(value)
-        if isinstance(self.penalty, Penalty):
-            for kernel in _kernels_with_lengthscale(self.model):
-                term = self.penalty(0.5 / kernel.lengthscale.squeeze(-2).square(), count)
+        Keywords, such as ``noise``, go to the likelihood. They and missing outputs are treated
+        as GPyTorch's own class treats them.
+        """
+        count, model = function_dist.event_shape.numel(), self.model
+        if isinstance(model, PenalizedGP) and not (kwargs or target.isnan().any()):
+            return self._add_other_terms(-self._profiled(function_dist, target), params) / count
+
+        total = count * super().forward(function_dist, target, *params, **kwargs)
+        others = self._add_other_terms(torch.zeros_like(total), params)
+        penalty, objective = torch.zeros_like(total), self.objective or "log"
+        if isinstance(model, PenalizedGP):
+            penalty = self._own_penalty(model._design())
+        elif isinstance(self.penalty, Penalty):
+            for theta in thetas_of(model):
+                term = self.penalty(theta, count)
                 # A multitask kernel's batch dimension is no batch dimension of the likelihood.
-                penalty = penalty + term.reshape(*term.shape[: value.dim()], -1).sum(-1)
-        value = penalize(value, penalty, count, self.objective or "log")
-        return self._add_other_terms(-value, params) / count
+                penalty = penalty + term.reshape(*term.shape[: total.dim()], -1).sum(-1)
+        return (others - penalize(others - total, penalty, count, objective)) / count
 
-    def _profiled(self, target: Tensor) -> Tensor:
+    def _profiled(self, prior: MultivariateNormal, target: Tensor) -> Tensor:
         model = self.model
         if target.shape != model.train_targets.shape:
             raise ValueError(
                 f"target has shape {tuple(target.shape)}. Pass model.train_targets, which has "
                 f"shape {tuple(model.train_targets.shape)}."
             )
+        inputs = prior.inputs if isinstance(prior, TrainingPrior) else None
+        if isinstance(prior, TrainingPrior) and inputs is None:
+            raise ValueError(
+                "The model was called on inputs other than its training inputs. For features that "
+                "change in each step, call model.set_train_data(features) first."
+            )
+        value, units, design = model._negative_log_likelihood(target, inputs)
+        objective = self.objective or model.config.objective
+        return penalize(value, self._own_penalty(design), design.rows.sum(-1), objective) + units
+
+    def _own_penalty(self, design: Design) -> Tensor:
+        model = self.model
         penalties: list[Any] = model._penalties() if self.penalty is MODELS_OWN else [self.penalty]
         if untuned := [p for p in penalties if not isinstance(p, Penalty | None)]:
             raise ValueError(
@@ -99,18 +120,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "a fixed one, such as penalty=Ridge(0.1), GSCV(...).search(X, y).best or None, or "
                 "fit with fit_gpytorch_mll."
             )
-        value, units, design = model._negative_log_likelihood(target)
         parameters = model._fit_parameters()
         shape = model.variance_scale.shape if self.penalty is MODELS_OWN else ()
         weights = Weights.of(penalties, design.x).map(lambda part: part.view(*shape, -1))
-        penalty = weights.value(
-            parameters.log_theta, design.nugget(parameters), design.rows.sum(-1)
-        )
-        value = penalize(
-            value, penalty, design.rows.sum(-1), self.objective or model.config.objective
-        )
-        return value + units
-
-
-def _kernels_with_lengthscale(model: ExactGP) -> list[Kernel]:
-    return [part for part in model.modules() if isinstance(part, Kernel) and part.has_lengthscale]
+        return weights.value(parameters.log_theta, design.nugget(parameters), design.rows.sum(-1))

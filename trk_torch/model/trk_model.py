@@ -80,6 +80,8 @@ class TRKModel(PenalizedGP):
         names = ("train_X", "train_Y", "train_Yvar")
         data = training_data(train_X, train_Y, train_Yvar, None, names)
         self._build(data, outcome_transform, input_transform, penalty, config)
+        if isinstance(train_X, Tensor) and train_X.requires_grad:
+            self._features = train_X.double() + 0  # Never a Parameter, which would register.
         self._warn(stacklevel=3)
 
     @torch.inference_mode(False)
