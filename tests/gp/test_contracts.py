@@ -137,3 +137,15 @@ def test_without_a_penalty_keywords_and_missing_outputs_are_gpytorchs(kind):
     with gpytorch.settings.observation_nan_policy("mask"):
         gaps = targets.where(torch.arange(12) != 3, torch.nan)
         assert_close(ours(gp(X), gaps), stock(gp(X), gaps))
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("config", [trk.Config(), trk.Config.auto()])
+def test_botorchs_leave_one_out_does_not_let_the_trend_see_the_row(config, outputs):
+    X, Y = two_outputs()
+    model = trk.fit(X, Y[:, :outputs], config=config)
+    found = loo_cv(model).posterior
+    without = trk.TRKModel(X[1:], Y[1:, :outputs])
+    without.load_state_dict(model.state_dict())
+    assert_close(found.mean[0], without.posterior(X[:1]).mean, rtol=1e-4, atol=0)
+    assert_close(found.variance.flatten(), model.leave_one_out().std.flatten() ** 2)

@@ -32,13 +32,20 @@ class KrigingGP(SolvedGP, FantasizeMixin):
     """The part of ``TRKModel`` that knows nothing of penalties or fitting."""
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        """The prior at the present beta and sigma^2: the leading shape's, of its warped output."""
+        """The prior at the present beta and sigma^2: the leading shape's, of its warped output.
+
+        BoTorch's ``loo_cv`` calls this in eval mode, and conditions the result at a fixed trend.
+        So there, each training row gets its distribution given the others, which no conditioning
+        changes.
+        """
         self._solve()
         inputs, features = self._inputs(), self._features
         if self.training:
             x = self.transform_inputs(x)
         prior = self._prior(x)
         if x.shape in (inputs.shape, inputs.shape[-2:]) and bool((x == inputs).all()):
+            if not (self.training or gpytorch.settings.prior_mode.on()):
+                prior = self._given_the_others(prior)
             if not x.requires_grad and features is not None:
                 x = self.transform_inputs(
                     features.unsqueeze(-3) if self.num_outputs > 1 else features
@@ -47,6 +54,29 @@ class KrigingGP(SolvedGP, FantasizeMixin):
             if not self.held_sigma2.any():
                 prior.marginal_of_targets = partial(self._log_density, prior.inputs)
         return prior
+
+    def _given_the_others(self, prior: TrainingPrior) -> TrainingPrior:
+        (mean, std), noise = self._left_out(), self.likelihood.noise.detach()
+        copy = self._design().rows == 0
+        mean = torch.where(copy, self.train_targets, torch.where(mean.isnan(), prior.mean, mean))
+        variance = torch.where(std.isnan(), prior.variance * ~copy + noise, std.square())
+        # The likelihood adds its noise back, which is the leading shape's and may be the greater.
+        return TrainingPrior(mean, DiagLinearOperator(variance - noise))
+
+    def _left_out(self) -> tuple[Tensor, Tensor]:
+        """The ``batch x n`` mean and deviation of each training output, given the others."""
+        system = self._solve()
+        residuals, variances = system.leave_one_out()
+        if (average := self._average()) is None:
+            mean = self.train_targets - residuals * self.output_scale
+            std = (variances * system.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
+        else:
+            mean, variance = average.mixture(system.design.y - residuals, variances).moments()
+            mean, std = (
+                mean * self.output_scale + self.output_mean,
+                variance.sqrt() * self.output_scale,
+            )
+        return mean, std
 
     def _prior(self, x: Tensor) -> TrainingPrior:
         if (shapes := self._shapes) is not None:

@@ -156,17 +156,7 @@ class PenalizedGP(KrigingGP):
         The deviation includes the noise, and everything is after any outcome transform. A copy of
         an earlier row gets NaN.
         """
-        system = self._solve()
-        residuals, variances = system.leave_one_out()
-        if (average := self._average()) is None:
-            mean = self.train_targets - residuals * self.output_scale
-            std = (variances * system.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
-        else:
-            mean, variance = average.mixture(system.design.y - residuals, variances).moments()
-            mean, std = (
-                mean * self.output_scale + self.output_mean,
-                variance.sqrt() * self.output_scale,
-            )
+        mean, std = self._left_out()
         return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
 
     def subset_output(self, idcs: list[int]) -> Self:
