@@ -149,3 +149,52 @@ def test_botorchs_leave_one_out_does_not_let_the_trend_see_the_row(config, outpu
     without.load_state_dict(model.state_dict())
     assert_close(found.mean[0], without.posterior(X[:1]).mean, rtol=1e-4, atol=0)
     assert_close(found.variance.flatten(), model.leave_one_out().std.flatten() ** 2)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_known_noise_keeps_its_size_under_a_loaded_transform(outputs):
+    X, Y = two_outputs()
+    small, large = (
+        trk.TRKModel(X, scale * Y[:, :outputs], 4.0, Standardize(outputs)) for scale in (1, 30)
+    )
+    large.load_state_dict(small.state_dict())
+    noise = large.posterior(Z, observation_noise=True).variance - large.posterior(Z).variance
+    assert_close(noise, torch.full_like(noise, 4))
+
+
+@pytest.mark.parametrize("options", [{"outcome_transform": Log()}, {"config": trk.Config.auto()}])
+def test_a_pickled_prediction_keeps_its_interval(options):
+    X, y = sample()
+    model = trk.TRKModel(X, y.exp(), **options)
+    prediction = fit_gpytorch_mll(MLL(model.likelihood, model)).model.predict(Z)
+    assert_close(pickle.loads(pickle.dumps(prediction)).interval(), prediction.interval())
+
+
+@pytest.mark.parametrize("config", [trk.Config(), trk.Config.auto()])
+def test_a_float32_script_gets_float32_values(config):
+    X, Y = (part.float() for part in two_outputs(14))
+    model, new = trk.fit(X, Y, config=config), Z.float()[:, None]
+    linear = qLogExpectedImprovement(model, 1.0, objective=LinearMCObjective(torch.ones(2)))
+    for function in (linear, qLogNoisyExpectedHypervolumeImprovement(model, [-2.0, 2.0], X)):
+        assert function(new).isfinite().all()
+    assert_close(model.posterior(new).mean, model.posterior(new.double()).mean.float())
+
+
+def test_variances_may_leave_out_the_batch():
+    X, y = (torch.stack([part, 2 * part]) for part in sample())
+    variances = torch.linspace(0.01, 0.1, 20).double()
+    model = trk.TRKModel(X, y[..., None], variances[:, None])
+    assert_close(model.eval().likelihood.noise, variances.expand(2, 20))
+
+
+@pytest.mark.parametrize("config", [trk.Config(), trk.Config.auto()])
+@pytest.mark.parametrize("transform", [InteractionFeatures(), FilterFeatures(torch.tensor([0, 2]))])
+def test_a_transform_may_change_the_number_of_inputs(transform, config):
+    X, new = points(30, 3), points(4, 3, seed=1)
+    y = torch.sin(4 * X[:, 0]) + X[:, 2]
+    model = trk.TRKModel(X, y, input_transform=transform, config=config)
+    fit_gpytorch_mll(MLL(model.likelihood, model))
+    expected = trk.fit(transform(X), y, config=config).predict(transform(new)).mean
+    assert_close((model.predict(new).mean, model.posterior(new).mean[:, 0]), (expected, expected))
+    assert "feature2" in model.summary()
+    assert model.refit(X, y).covar_module.lengthscale.shape == (1, transform(X).shape[-1])

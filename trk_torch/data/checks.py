@@ -21,7 +21,8 @@ Names = tuple[str, ...] | None
 class TrainingData(NamedTuple):
     """Checked data: ``batch x n x d`` X, ``batch x n x m`` Y and variances, and column names.
 
-    ``groups`` numbers the ``n`` rows' groups, if the user gave any.
+    ``groups`` numbers the ``n`` rows' groups, if the user gave any. ``single`` says that X
+    was a float32 tensor.
     """
 
     X: Tensor
@@ -30,6 +31,7 @@ class TrainingData(NamedTuple):
     input_names: Names
     output_names: Names
     groups: Tensor | None = None
+    single: bool = False
 
 
 def check_config(config: object) -> None:
@@ -200,12 +202,17 @@ def training_data(
         if set(column_names(y_var) or ()) == set(column_names(y) or ()):
             y_var = select_columns(y_var, column_names(y))
         variances = as_tensor(var_name, y_var, device)
-        if variances.dim() and variances.shape not in (outputs.shape, outputs.squeeze(-1).shape):
+        if outputs.shape[-1] == 1 and variances.shape in (outputs.shape[:-1], outputs.shape[-2:-1]):
+            variances = variances.unsqueeze(-1)
+        # As in BoTorch, batch dimensions may be left out.
+        sizes = zip(reversed(variances.shape[:-2]), reversed(outputs.shape[:-2]), strict=False)
+        fits = variances.dim() <= outputs.dim() and all(size in (1, own) for size, own in sizes)
+        if variances.dim() and not (fits and variances.shape[-2:] == outputs.shape[-2:]):
             raise ValueError(
                 f"{var_name} has shape {tuple(variances.shape)}. Pass one number, or a variance "
                 f"for each value of {y_name}, in the shape {given_shape}."
             )
-        variances = variances.reshape(outputs.shape if variances.dim() else ()).expand_as(outputs)
+        variances = variances.expand_as(outputs)
         check_values(var_name, y_labels, variances, math.inf)
         check_rows(
             var_name, y_labels, variances < 0, "negative values", "Pass variances of at least 0."
@@ -219,6 +226,7 @@ def training_data(
         input_names,
         output_names,
         None if groups is None else _group_numbers(groups, inputs.shape[-2]),
+        isinstance(X, Tensor) and X.dtype == torch.float32,
     )
 
 

@@ -21,6 +21,7 @@ from trk_torch.data.repeats import find_repeats
 from trk_torch.gp.distributions import (
     KrigingNormal,
     MultitaskKrigingNormal,
+    SinglePosterior,
     TrainingPrior,
     averaged_normal,
     kriging_normal,
@@ -30,6 +31,11 @@ from trk_torch.gp.solved_gp import SolvedGP
 
 class KrigingGP(SolvedGP, FantasizeMixin):
     """The part of ``TRKModel`` that knows nothing of penalties or fitting."""
+
+    @property
+    def _supports_cache_root(self) -> bool:
+        """BoTorch's cached root would hand float64 samples to a float32 script."""
+        return not self._single
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at the present beta and sigma^2: the leading shape's, of its warped output.
@@ -110,7 +116,10 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Any:
-        """The float64 posterior at ``batch x q x d`` points. See BoTorch's ``Model.posterior``."""
+        """The posterior at ``batch x q x d`` points. See BoTorch's ``Model.posterior``.
+
+        It is computed in float64, and gives float32 if both X and the training inputs are.
+        """
         if self.training:
             self.eval()
         transformed = x = self.transform_inputs(X)
@@ -145,7 +154,9 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         if posterior_transform is not None:
             if any(buffer.dtype == torch.float32 for buffer in posterior_transform.buffers()):
                 posterior_transform = copy.deepcopy(posterior_transform).double()
-            return posterior_transform(posterior=posterior, X=transformed)
+            posterior = posterior_transform(posterior=posterior, X=transformed)
+        if self._single and X.dtype == torch.float32 and type(posterior) is GPyTorchPosterior:
+            return SinglePosterior(posterior.distribution)
         return posterior
 
     def condition_on_observations(

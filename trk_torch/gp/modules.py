@@ -127,6 +127,15 @@ class ProfiledScaleKernel(ScaleKernel):
         self.register_buffer("sigma2", torch.ones(batch_shape), persistent=False)
 
     @property
+    def lengthscale(self) -> Tensor:
+        """The base kernel's, where scripts for ``SingleTaskGP`` look for it."""
+        return self.base_kernel.lengthscale
+
+    @lengthscale.setter
+    def lengthscale(self, value: Tensor | float) -> None:
+        self.base_kernel.lengthscale = value
+
+    @property
     def outputscale(self) -> Tensor:
         return self.sigma2
 

@@ -70,11 +70,14 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     held_sigma2: Tensor
     # The constructor's inputs, if they carry a gradient and the model has not left train mode.
     _features: Tensor | None = None
+    # Whether the training inputs were float32.
+    _single: bool = False
     # Present only if they were given, as BoTorch expects.
     input_transform: InputTransform
     outcome_transform: OutcomeTransform
 
-    def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config) -> None:
+    def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config, d: int) -> None:
+        """``d`` is the number of inputs after any input transform."""
         self._set_dimensions(train_X=X, train_Y=Y)
         X, y, y_var = self._transform_tensor_args(X, Y, Y_var)
         batch = self._aug_batch_shape
@@ -82,16 +85,16 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         level = NO_NUGGET if exact else math.log(_FIRST_NUGGET) if y_var is None else 0.0
         noise = NuggetNoise(X.new_full((*batch, 1), level), y_var, trainable=not exact)
         ExactGP.__init__(self, X, y, NuggetLikelihood(noise))
-        self._take_shape(config)
+        self._take_shape(config, d)
         self.register_buffer("output_mean", X.new_zeros(*batch, 1))
         self.register_buffer("output_scale", X.new_ones(*batch, 1))
         self.register_buffer("variance_scale", X.new_ones(batch))
         self.register_buffer("held_sigma2", X.new_zeros(batch))
 
-    def _take_shape(self, config: Config) -> None:
+    def _take_shape(self, config: Config, d: int) -> None:
         """Create the modules that depend on the trend, the kernel and the warps."""
         X, batch = self.train_inputs[0], self.likelihood.noise_covar.raw_nugget.shape[:-1]
-        self.config, d = config, X.shape[-1]
+        self.config = config
         with X.device:
             trend = LinearTrend if config.trend in ("linear", "auto") else Trend
             self.mean_module = trend(config.trend, d, batch).double()
@@ -110,6 +113,11 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     def _scaling(self) -> Scaling:
         trend = self.mean_module
         return Scaling(trend.input_mean, trend.input_scale, self.output_mean, self.output_scale)
+
+    @property
+    def _width(self) -> int:
+        """The number of inputs after any input transform."""
+        return self.mean_module.input_mean.shape[-1]
 
     @property
     def _shapes(self) -> Shapes | None:
@@ -344,8 +352,22 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """A learned shape is part of the state: take on the state's, or drop the model's own."""
         if (config := Shapes.config_in(state, prefix, self.config)) != self.config:
-            self._take_shape(config)
+            self._take_shape(config, self._width)
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:
+        """With the next, BoTorch's hooks for carrying the data over to a loaded transform."""
+        (Y, _), known = super()._extract_targets_and_noise(), self._known_noise
+        if known is None:
+            return Y, None
+        return Y, known.mT if self.num_outputs > 1 else known.unsqueeze(-1)
+
+    def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
+        if Yvar is not None:
+            self.likelihood.noise_covar.known = (
+                Yvar.mT if self.num_outputs > 1 else Yvar.squeeze(-1)
+            )
+        super()._restore_targets_and_noise(Y, None, strict)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]

@@ -33,7 +33,7 @@ _HARMFUL_MISS = 0.7
 
 def diagnose(model: PenalizedGP, index: int, sample: Sample, left_out: Prediction) -> list[Message]:
     """The findings for one output, given the model's ``leave_one_out``."""
-    found = _design_limits(sample, model.input_labels)
+    found = _design_limits(sample, model._theta_labels)
     if not model.config.averages:
         found += _flattering_folds(model, index, sample)
     mean, std = (_own(model, part, index) for part in (left_out.mean, left_out.std))
@@ -66,7 +66,7 @@ def lacks_skill(model: PenalizedGP, index: int, left_out: Prediction) -> bool:
     if len(y) < _LEAST_ROWS or y.max() == y.min():
         return False
     error = float((y - _own(model, left_out.mean, index)).square().nanmean())
-    error *= 1 + 2 * len(model.input_labels) / len(y)  # Akaike's allowance for the fitted theta.
+    error *= 1 + 2 * len(model._theta_labels) / len(y)  # Akaike's allowance for the fitted theta.
     if report is not None and report.tuning is not None:
         error = report.tuning.rmse**2
     return 1 - error / float(y.var()) < 1 / math.sqrt(len(y))

@@ -23,21 +23,29 @@ class PenalizedGP(KrigingGP):
     penalty_code: Tensor
     _groups: Tensor | None = None
 
-    def _assemble(self, data: TrainingData, penalty: Any, config: Config) -> None:
+    def _assemble(
+        self, data: TrainingData, penalty: Any, config: Config, d: int | None = None
+    ) -> None:
         """Create the modules and buffers, for outputs that are already transformed."""
         X = data.X
-        KrigingGP.__init__(self, X, data.Y, data.Y_var, config)
+        KrigingGP.__init__(self, X, data.Y, data.Y_var, config, d or X.shape[-1])
         self.input_names, self.output_names = data.input_names, data.output_names
-        self._groups, self._warned = data.groups, False
+        self._groups, self._single, self._warned = data.groups, data.single, False
         self.register_buffer(
-            "penalty_code", X.new_zeros(*self._aug_batch_shape, len(encode(None, X.shape[-1])))
+            "penalty_code", X.new_zeros(*self._aug_batch_shape, len(encode(None, self._width)))
         )
         self._set_penalty(penalty)
 
     @property
     def input_labels(self) -> tuple[str, ...]:
         """``input_names``, or x1, x2, ... if there are none."""
-        return labels(self.input_names, "x", self.train_inputs[0].shape[-1])
+        return labels(self.input_names, "x", self.original_inputs.shape[-1])
+
+    @property
+    def _theta_labels(self) -> tuple[str, ...]:
+        """``input_labels``, unless a transform changes the number of inputs."""
+        names = self.input_labels
+        return names if len(names) == self._width else labels(None, "feature", self._width)
 
     @property
     def output_labels(self) -> tuple[str, ...]:
@@ -146,7 +154,7 @@ class PenalizedGP(KrigingGP):
         self._write_penalties(self._options)
 
     def _write_penalties(self, penalties: Sequence[PenaltyOption]) -> None:
-        d, untuned = self.train_inputs[0].shape[-1], (_UNTUNED,) * self.penalty_code.shape[-1]
+        d, untuned = self._width, (_UNTUNED,) * self.penalty_code.shape[-1]
         codes = [encode(p, d) if isinstance(p, Penalty | None) else untuned for p in penalties]
         self.penalty_code.copy_(self.penalty_code.new_tensor(codes).view_as(self.penalty_code))
 

@@ -15,7 +15,7 @@ _NEAR_LOGARITHM = 1.5
 
 def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
     """The summary's lines for one output: the shapes, and the leading one's trend and warps."""
-    d, used = len(model.input_labels), average.shapes
+    d, used = len(model._theta_labels), average.shapes
     weights, points = (
         model._member(used.weights, index, 1),
         model._member(used.parameters.pack(), index, 2),
@@ -40,7 +40,7 @@ def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
         *model._member(model._inputs(), index, 2).T,
         model._member(model.train_targets, index, 1),
     )
-    names = (*model.input_labels, model.output_labels[index % model.num_outputs])
+    names = (*model._theta_labels, model.output_labels[index % model.num_outputs])
     verbs = ["acts"] * d + ["is modelled"]
     strengths = (*lead.input_warp.tolist(), float(lead.output_warp))
     said = [

@@ -31,7 +31,7 @@ def raised_nugget(floor: torch.Tensor) -> Message:
 
 
 def _notes(model: PenalizedGP, index: int) -> list[Message]:
-    system, names, asked = model._solve(), model.input_labels, model.config.trend
+    system, names, asked = model._solve(), model._theta_labels, model.config.trend
     design, d = model._design(), len(names)
     rows, terms = model._member(design.rows, index, 1), model._member(design.terms, index, 1)
     found = []
@@ -109,7 +109,7 @@ def _flags(model: PenalizedGP, index: int) -> list[Message]:
             )
         )
     high = model.config.theta_bounds[1]
-    pairs = zip(model.input_labels, theta.tolist(), strict=True)
+    pairs = zip(model._theta_labels, theta.tolist(), strict=True)
     if pressed := [name for name, value in pairs if value >= high * (1 - 1e-9)]:
         text = "Theta is on its upper bound for {columns}: the output looks rough."
         found.append(Message(text, columns=tuple(pressed)))
@@ -181,7 +181,7 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
             noise = f"estimated, standard deviation {deviation:.3g}"
     if model._known_noise is not None:
         noise = f"known, standard deviation {deviation:.3g}"
-    names = model.input_labels
+    names = model._theta_labels
     width = max(map(len, names))
     thetas = zip(names, model._member(model.theta, index, 1).tolist(), strict=True)
     return [

@@ -101,7 +101,8 @@ class TRKModel(PenalizedGP):
             if any(parameter.requires_grad for parameter in input_transform.parameters()):
                 raise ValueError(
                     "input_transform has trainable parameters, which TRKModel does not fit. Freeze "
-                    "them with requires_grad_(False), or transform the inputs beforehand."
+                    "them with requires_grad_(False). In place of BoTorch's Warp, pass "
+                    "config=Config(warp='inputs'). For a network, pass its features as train_X."
                 )
             transformed = input_transform.to(X)(X)
             check_values("transformed X", labels(None, "x", transformed.shape[-1]), transformed)
@@ -113,7 +114,7 @@ class TRKModel(PenalizedGP):
             if Y_var is not None:
                 check_values("transformed y_var", outputs, Y_var, math.inf)
         Y_var, config = without_zero_noise(Y_var, config)
-        self._assemble(data._replace(Y=Y, Y_var=Y_var), penalty, config)
+        self._assemble(data._replace(Y=Y, Y_var=Y_var), penalty, config, transformed.shape[-1])
         if outcome_transform is not None:
             self.outcome_transform = outcome_transform
         if input_transform is not None:
@@ -152,7 +153,7 @@ class TRKModel(PenalizedGP):
             X: The points.
             observation_noise: Include the noise of a new observation in the deviation.
         """
-        train_X = self.train_inputs[0]
+        train_X = self.original_inputs
         points = prediction_points(X, train_X.shape[-1], self.input_names, train_X.device)
         return predict(self, points, observation_noise, as_array=not isinstance(X, Tensor))
 
@@ -183,7 +184,7 @@ class TRKModel(PenalizedGP):
             select_columns(X, self.input_names), y, y_var, self.theta.device, groups=groups
         )
         shape = (*data.X.shape[:-2], data.X.shape[-1], data.Y.shape[-1])
-        if shape != (*self.batch_shape, self.train_inputs[0].shape[-1], self.num_outputs):
+        if shape != (*self.batch_shape, len(self.input_labels), self.num_outputs):
             raise ValueError("X and y need the same columns and batch shape as before, or use fit.")
         data = data._replace(
             input_names=data.input_names or self.input_names,
