@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from trk_torch import _old_paths
 from trk_torch._version import __version__ as __version__
+from trk_torch.adapters import ax_storage as _ax_storage
 
 if TYPE_CHECKING:
     from trk_torch import paper as paper
@@ -52,7 +53,6 @@ _HOMES = {
     "sobol_indices": "analysis.sensitivity",
 }
 __all__ = list(_HOMES)
-_old_paths.install()
 
 
 def __getattr__(name: str) -> Any:
@@ -65,3 +65,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+_old_paths.install()
+_ax_storage.install()
