@@ -38,3 +38,8 @@ def test_a_design_that_fills_its_box_has_no_groups(d):
     X = points(40, d).numpy()
     assert groups_of(X).kind == "rows"
     assert groups_of(np.c_[X, np.arange(40) % 2]).kind == "rows"
+
+
+def test_dependent_inputs_are_no_clusters():
+    X = points(40, 3).numpy()
+    assert groups_of(np.c_[X, X**2, X.sum(1)]).kind == "rows"

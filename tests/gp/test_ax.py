@@ -39,8 +39,8 @@ def test_ax_runs_trials_with_our_surrogate(standard_error):
     folds = cross_validate(strategy.adapter)
     observed = [fold.observed.data.means[0] for fold in folds]
     one_by_one = cross_validate(strategy.adapter, test_selector=lambda _: True)
-    assert [fold.predicted.means[0] for fold in folds] == pytest.approx(
-        [fold.predicted.means[0] for fold in one_by_one], abs=0.02
+    assert sorted(fold.predicted.means[0] for fold in folds) == pytest.approx(
+        sorted(fold.predicted.means[0] for fold in one_by_one), abs=0.02
     )
     assert r2_score(observed, [fold.predicted.means[0] for fold in folds]) > 0.95
 

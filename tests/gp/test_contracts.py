@@ -1,11 +1,23 @@
 """What users of torch, GPyTorch and BoTorch rely on."""
 
+import pickle
+
+import gpytorch
 import pytest
 import torch
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.objective import LinearMCObjective
+from botorch.cross_validation import loo_cv
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log, Standardize
+from botorch.models.transforms.input import FilterFeatures, InteractionFeatures
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import trk_torch as trk
-from tests.support import points, sample
+from tests.support import points, sample, two_outputs
 
 MLL = trk.PenalizedMarginalLogLikelihood
 Z = points(3, seed=7)
@@ -21,7 +33,9 @@ CONFIGS = {
 @pytest.fixture(scope="module", params=CONFIGS)
 def model(request):
     X, y = sample(24, noise=0.1)
-    return trk.fit(X, y.exp(), y_var=0.01, config=CONFIGS[request.param])
+    return trk.fit(
+        X, y.exp(), y_var=0.01, penalty=trk.JointlyRobust(), config=CONFIGS[request.param]
+    )
 
 
 def differences(function, x, step=1e-5):

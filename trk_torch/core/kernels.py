@@ -18,7 +18,7 @@ from torch import Tensor
 from trk_torch.core.linalg import diagonal
 from trk_torch.core.tracing import is_followed, is_recorded
 
-# The entries of input-by-input differences to work on at a time. On a CPU they should stay in the cache.
+# The differences to work on at a time. On a CPU they should stay in the cache.
 _BLOCK_ENTRIES = {"cpu": 2**19}
 _ACCELERATOR_BLOCK_ENTRIES = 2**23
 # Below this D, a radial kernel is linear in D to within rounding.

@@ -1,5 +1,8 @@
 """Telling when torch follows a computation, which rules out some shortcuts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -7,7 +10,7 @@ from torch.autograd import forward_ad
 
 def is_recorded() -> bool:
     """Whether a trace or an export is being made, which must hold for any number of rows."""
-    return torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return torch._C._is_tracing() or torch.compiler.is_compiling()
 
 
 def is_transformed(tensor: Tensor) -> bool:
@@ -21,3 +24,14 @@ def is_followed(*tensors: Tensor) -> bool:
         t.requires_grad or is_transformed(t) or forward_ad.unpack_dual(t).tangent is not None
         for t in tensors
     )
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Work whose results a ``torch.jit`` trace takes as constants."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]

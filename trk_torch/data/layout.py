@@ -21,6 +21,7 @@ _GRID_SHARE = 0.5
 _LEAST_SWEEP = 3
 _SWEPT_SHARE = 0.8
 _PROBES = 256
+_TIGHT = 0.25
 
 
 def numbered(values: NDArray[np.generic]) -> Labels:
@@ -65,25 +66,30 @@ def sweeps(ranks: Labels) -> Labels | None:
     return numbered(min(found, key=np.max)[site.ravel()]) if found else None
 
 
-def clusters(X: Array) -> Labels:
+def clusters(X: Array) -> Labels | None:
     """Cover the rows with balls of half the distance that a new point typically has from them.
 
-    In a design that fills its box, nearly every ball holds one row.
+    In a design that fills its box, nearly every ball holds one row. Where inputs depend on each
+    other the balls are fuller, but only a cluster's rows are much closer than the balls are.
     """
     span = np.ptp(X, axis=0)
     if not span.any():
-        return np.zeros(len(X), dtype=np.int64)
+        return None
     unit = (X - X.min(0))[:, span > 0] / span[span > 0]
     probes = qmc.LatinHypercube(unit.shape[1], rng=0).random(_PROBES)
     for probe, column in zip(probes.T, np.sort(unit, 0).T, strict=True):
         if len(np.unique(column)) <= math.sqrt(len(X)):  # New points keep to a few levels too.
             probe[:] = column[(probe * len(X)).astype(np.int64)]
     radius = np.median(cdist(probes, unit).min(1)) / 2
-    near, label = cdist(unit, unit) < radius, np.full(len(X), -1)
+    distances, label = cdist(unit, unit), np.full(len(X), -1)
+    near = distances <= radius
     for row in np.argsort(-near.sum(1), kind="stable"):  # The densest places first.
         if label[row] < 0:
             label[near[row] & (label < 0)] = row
-    return numbered(label)
+    distances[distances == 0] = np.inf
+    centres = np.unique(label)
+    between = np.median(distances[np.ix_(centres, centres)].min(1))
+    return numbered(label) if np.quantile(distances.min(1), 0.25) < _TIGHT * between else None
 
 
 class Groups(NamedTuple):
@@ -102,6 +108,7 @@ def find_groups(X: Array, sites: Labels, least: int) -> Groups:
     """Sweeps, or else at least ``least`` clusters, or else the distinct inputs ``sites``."""
     if (runs := sweeps(levels(X))) is not None:
         return Groups(runs, "runs")
-    balls, rows = Groups(clusters(X), "clusters"), Groups(numbered(sites), "rows")
+    rows = Groups(numbered(sites), "rows")
+    balls = rows if (labels := clusters(X)) is None else Groups(labels, "clusters")
     # Chance puts a few rows of any design close together.
     return balls if least <= balls.size < 0.75 * rows.size else rows

@@ -21,6 +21,7 @@ from trk_torch.core.likelihood import degrees_of_freedom, evaluate
 from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.theta_fitter import USUAL_START
+from trk_torch.core.tracing import untraced
 from trk_torch.data.repeats import find_repeats
 from trk_torch.data.sample import check_conflicts
 from trk_torch.gp.modules import (
@@ -211,6 +212,7 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         average = self._average()
         return tensor if average is None else average.shapes.of_lead(tensor, dims)
 
+    @untraced()
     def _solved(self) -> _Solved:
         """GPyTorch's cache is not cleared when a parameter is edited, so ours compares values."""
         parts = [

@@ -16,8 +16,8 @@ from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.gp.distributions import TrainingPrior
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.tuning.fold_models import thetas_of
 from trk_torch.tuning.one_output import PenaltyOption, check_penalty
-from trk_torch.tuning.own_model import thetas_of
 
 
 class _Default(Enum):
@@ -67,7 +67,7 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
             if not isinstance(penalty, Penalty | None):
                 raise ValueError(
                     "Only a TRKModel has or tunes its own penalty. Pass a fixed one, such as "
-                    "penalty=Ridge(0.1), or GSCV(...).search(X, y).best."
+                    "penalty=Ridge(0.1), or GSCV(...).search(X, y, model=...).best."
                 )
 
     def forward(

@@ -8,6 +8,7 @@ is more accurate than picking one by luck.
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -84,6 +85,12 @@ def candidate_shapes(config: Config, penalty: Penalty | str | None = "auto") -> 
     }
     changes: dict[str, Any] = {name: value for name, value in fixed.items() if value != "auto"}
     return tuple(dict.fromkeys(shape._replace(**changes) for shape in SHAPES))
+
+
+def with_one_shape(sample: Sample) -> Sample:
+    """The sample under the first of its configuration's shapes, on which a coefficient is tuned."""
+    first = candidate_shapes(sample.config)[0]
+    return sample._replace(config=replace(sample.config, kernel=first.kernel, warp=first.warp))
 
 
 @torch.inference_mode()

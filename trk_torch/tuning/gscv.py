@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Literal
@@ -18,7 +18,9 @@ from trk_torch.core.theta_fitter import OnFinished
 from trk_torch.data.checks import Device, check_config, resolve_device, training_data
 from trk_torch.data.messages import FitWarning
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
+from trk_torch.tuning.average import with_one_shape
 from trk_torch.tuning.folds import Fold, check_folds, fold_notes, make_folds
+from trk_torch.tuning.own_model import Builder, build_model, hold_out_own_model
 from trk_torch.tuning.progress import progress_bar
 from trk_torch.tuning.validation import CrossValidation, GSCVResult, HeldOut, fold_widths
 
@@ -110,11 +112,18 @@ class GSCV:
         device: Device = None,
         *,
         y_var: Any = None,
+        groups: Any = None,
+        model: Callable[..., Any] | None = None,
         progress: bool | None = None,
     ) -> GSCVResult:
-        """Score every candidate on ``n x d`` inputs and ``n`` outputs. See ``fit``."""
+        """Score every candidate on ``n x d`` inputs and ``n`` outputs. See ``fit``.
+
+        ``model`` tunes your own exact GP in place of a ``TRKModel``. It builds one from
+        ``(train_X, train_Y)``, and ``train_Yvar`` if there is a ``y_var``, as ``SingleTaskGP``
+        does. Of ``config``, only the objective and the memory budget then apply.
+        """
         check_config(config)
-        data = training_data(X, y, y_var, device)
+        data = training_data(X, y, y_var, device, groups=groups)
         if data.X.dim() > 2 or data.Y.shape[-1] > 1:
             raise ValueError(
                 f"y has shape {tuple(data.Y.shape)}, but search takes one output of one data set. "
@@ -122,17 +131,29 @@ class GSCV:
             )
         check_size(data.X, config)
         variances = None if data.Y_var is None else data.Y_var[:, 0]
-        sample = Sample.of(data.X, data.Y[:, 0], *without_zero_noise(variances, config))
+        sample = Sample.of(
+            data.X, data.Y[:, 0], *without_zero_noise(variances, config), data.groups
+        )
         folds = make_folds(self.folds, sample, self.seed)
+        if model is not None:
+            own = getattr(build_model(model, sample, folds[0][0]), "config", None)
+            if not isinstance(own, Config):
+                return run_search(self, sample, folds, progress, model)
+            sample = sample._replace(config=own)  # A TRKModel, which has a faster way.
+        sample = with_one_shape(sample)
         if notes := fold_notes(sample, self.folds, folds):
             warnings.warn(FitWarning(*notes), stacklevel=2)
         return run_search(self, sample, folds, progress)
 
 
 def run_search(
-    search: GSCV, sample: Sample, folds: list[Fold], progress: bool | None
+    search: GSCV,
+    sample: Sample,
+    folds: list[Fold],
+    progress: bool | None,
+    build: Builder | None = None,
 ) -> GSCVResult:
-    """Run a search on checked data."""
+    """Run a search on checked data, for our model or the one that ``build`` gives."""
     widths, d = fold_widths(folds), sample.X.shape[-1]
     fits, remedy = search._size * len(folds), "Use fewer steps, l1_ratios or folds."
     what = f"A search of {search._size:,} candidates x {len(folds):,} folds = {fits:,} fits"
@@ -148,7 +169,7 @@ def run_search(
     source = sample.to(torch.device("cpu")) if workers > 1 else sample
     # The data is bound to each job: a Dask cluster would lose an argument with its worker.
     jobs = [
-        partial(_run_job, source, *groups, widths, device)
+        partial(_run_job, source, *groups, widths, device, build)
         for groups, device in zip(
             itertools.product(fold_groups, candidate_groups), itertools.cycle(devices)
         )
@@ -194,16 +215,21 @@ def _divide(
     )
 
 
-@torch.inference_mode()
 def _run_job(
     sample: Sample,
     folds: list[Fold],
     candidates: Sequence[Penalty],
     widths: tuple[int, int],
     device: torch.device,
+    build: Builder | None,
     on_finished: OnFinished = None,
 ) -> HeldOut:
     sample = sample.to(device)
-    weights = Weights.of(candidates, sample.X)
-    held_out = CrossValidation(sample, folds, widths).run(weights, on_finished)
+    if build is not None:
+        with torch.inference_mode(False):
+            held_out = hold_out_own_model(build, sample, folds, widths[1], candidates, on_finished)
+    else:
+        with torch.inference_mode():
+            weights = Weights.of(candidates, sample.X)
+            held_out = CrossValidation(sample, folds, widths).run(weights, on_finished)
     return HeldOut(*(part.cpu() for part in held_out))

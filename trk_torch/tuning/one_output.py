@@ -16,7 +16,7 @@ from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.messages import Message
 from trk_torch.data.sample import Sample
 from trk_torch.tuning import auto
-from trk_torch.tuning.average import FittedAverage, candidate_shapes, fit_average
+from trk_torch.tuning.average import FittedAverage, candidate_shapes, fit_average, with_one_shape
 from trk_torch.tuning.folds import FOLDS, enough, fold_notes, level_folds, make_folds
 from trk_torch.tuning.gscv import GSCV, run_search
 from trk_torch.tuning.validation import GSCVResult, squared_scores
@@ -95,8 +95,7 @@ def _fit_shapes(sample: Sample, option: PenaltyOption, progress: bool | None) ->
     config, tuning = sample.config, None
     notes: tuple[str, ...] = ()
     if isinstance(option, GSCV) or option in FAMILIES:
-        first = candidate_shapes(config)[0]
-        one = sample._replace(config=replace(config, kernel=first.kernel, warp=first.warp))
+        one = with_one_shape(sample)
         option, tuning, notes = _choose_penalty(one, one.whole(), option, progress)
     average = fit_average(sample, candidate_shapes(config, option), progress)
     if average.tuning is None:

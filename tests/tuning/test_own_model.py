@@ -1,0 +1,111 @@
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log, Normalize
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
+from sklearn.model_selection import KFold
+from torch.testing import assert_close
+
+import trk_torch as trk
+from tests.support import sample
+from trk_torch.data.sample import Sample
+from trk_torch.tuning import own_model
+from trk_torch.tuning.fold_models import FoldModels
+
+X, y = sample(23, noise=0.2)
+X, y = 3 * X + 1, y + 4
+SEARCH = trk.GSCV("ridge", folds=3, start=0.01, ratio=30, steps=3)
+
+
+class Plain(gpytorch.models.ExactGP):
+    def __init__(self, train_X, train_Y):
+        super().__init__(train_X, train_Y.squeeze(-1), gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = (
+            ScaleKernel(MaternKernel(ard_num_dims=2))
+            + ScaleKernel(RBFKernel(active_dims=[0])) * LinearKernel()
+        )
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+class KeepsAConstant(Plain):
+    def __init__(self, train_X, train_Y):
+        super().__init__(train_X, train_Y)
+        self.spread = float(train_X.std())
+
+    def forward(self, x):
+        return super().forward(x / self.spread)
+
+
+class ReadsAValue(Plain):
+    def forward(self, x):
+        return super().forward(x if self.mean_module.constant.item() < 1e9 else 2 * x)
+
+
+def transformed(train_X, train_Y):
+    return SingleTaskGP(train_X, train_Y, outcome_transform=Log(), input_transform=Normalize(2))
+
+
+def known_noise(train_X, train_Y):
+    return SingleTaskGP(train_X, train_Y, 0.01 * train_Y)
+
+
+def looped(build):
+    scores = []
+    for train, test in KFold(3, shuffle=True, random_state=0).split(X):
+        for penalty in SEARCH.candidates:
+            gp = build(X[train], y[train, None]).double()
+            gp.transform_inputs = getattr(gp, "transform_inputs", lambda X: X)  # BoTorch calls it.
+            fit_gpytorch_mll_scipy(
+                trk.PenalizedMarginalLogLikelihood(gp.likelihood, gp, penalty).train()
+            )
+            normal = (
+                gp.posterior(X[test], observation_noise=True)
+                if hasattr(gp, "posterior")
+                else gp.eval()(X[test])
+            )
+            scores.append((normal.mean.detach().flatten() - y[test]).square().mean())
+    return torch.stack(scores).view(3, -1).T
+
+
+@pytest.mark.parametrize(
+    ("build", "way"),
+    [
+        (SingleTaskGP, "_all_at_once"),
+        (transformed, "_all_at_once"),
+        (Plain, "_all_at_once"),
+        (known_noise, "_fold_by_fold"),
+        (KeepsAConstant, "_fold_by_fold"),
+        (ReadsAValue, "_one_by_one"),
+    ],
+)
+def test_scores_are_those_of_a_plain_loop_over_unequal_folds(build, way):
+    assert_close(SEARCH.search(X, y, model=build).scores, looped(build), rtol=0.01, atol=0)
+    sample = Sample.of(X, y, None, trk.Config())
+    models = [own_model.build_model(build, sample, np.arange(n)) for n in (15, 16)]
+    assert FoldModels(models).parts.__name__ == way
+
+
+def test_a_member_that_fails_does_not_spoil_the_rest():
+    def build(train_X, train_Y):
+        gp = Plain(train_X, train_Y)
+        gp.mean_module.constant = torch.nan if len(train_X) == 16 else 0.0
+        return gp
+
+    scores, expected = (SEARCH.search(X, y, model=each).scores for each in (build, Plain))
+    assert scores[:, 2].isinf().all()
+    assert_close(scores[:, :2], expected[:, :2], rtol=0.01, atol=0)
+
+
+def test_our_own_class_gets_the_usual_search():
+    assert SEARCH.search(X, y, model=trk.TRKModel).scores.equal(SEARCH.search(X, y).scores)
+
+
+def test_a_function_that_gives_no_gp_is_refused():
+    with pytest.raises(ValueError, match="returns an exact GP"):
+        SEARCH.search(X, y, model=lambda train_X, train_Y: torch.nn.Linear(2, 1))
