@@ -13,6 +13,7 @@ from trk_torch.adapters import ax_storage as _ax_storage
 if TYPE_CHECKING:
     from trk_torch import paper as paper
     from trk_torch import plots as plots
+    from trk_torch.adapters.onnx_file import save_onnx as save_onnx
     from trk_torch.adapters.scikit_learn import TRKRegressor as TRKRegressor
     from trk_torch.analysis.next_runs import suggest as suggest
     from trk_torch.analysis.sensitivity import sobol_indices as sobol_indices
@@ -50,6 +51,7 @@ _HOMES = {
     "fit": "model.fit",
     "load": "model.trk_model",
     "suggest": "analysis.next_runs",
+    "save_onnx": "adapters.onnx_file",
     "sobol_indices": "analysis.sensitivity",
 }
 __all__ = list(_HOMES)

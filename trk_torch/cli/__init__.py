@@ -78,6 +78,9 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", "draw a model's diagnostics on one sheet", on_model=True)
     report.add_argument("-o", "--output", required=True, help="a .png, .svg or .pdf file")
 
+    export = command("export", "write a model as ONNX", on_model=True)
+    export.add_argument("-o", "--output", required=True, help="a .onnx file")
+
     command("demo", "fit the borehole function, with and without the penalty")
 
     benchmark = command("benchmark", "rerun the comparisons of Xie and Lu (2024)")

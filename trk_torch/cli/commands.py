@@ -135,6 +135,13 @@ def report(arguments: Namespace) -> None:
     write_atomically(arguments.output, picture.getvalue())
 
 
+def export(arguments: Namespace) -> None:
+    if Path(arguments.output).suffix.lower() != ".onnx":
+        raise ValueError(f"-o {arguments.output} is not usable. End it with .onnx.")
+    _check_output(arguments.output, arguments.model)
+    trk.save_onnx(_load(arguments.model, None), arguments.output)
+
+
 def demo(arguments: Namespace) -> None:
     from trk_torch.paper import PROBLEMS, errors
 

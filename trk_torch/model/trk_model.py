@@ -34,7 +34,7 @@ from trk_torch.data.messages import FitWarning, Wording
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
 from trk_torch.gp.prediction import Prediction, predict
-from trk_torch.model import storage, summary
+from trk_torch.model import export, storage, summary
 from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.penalized_gp import PenalizedGP
@@ -164,6 +164,13 @@ class TRKModel(PenalizedGP):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, for ``trk_torch.load``. A failure leaves the old one."""
         storage.save(self, path)
+
+    def to_module(self) -> torch.nn.Module:
+        """A plain module from ``k x d`` points to ``predict``'s mean and standard deviation.
+
+        It holds a copy of the fit, has no GPyTorch inside, and passes ``torch.export``.
+        """
+        return export.to_module(self)
 
     # Fitting
 
