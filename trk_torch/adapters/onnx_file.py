@@ -70,10 +70,10 @@ def save_onnx(model: TRKModel, path: str | os.PathLike[str]) -> None:
             verbose=False,
             optimize=False,
         )
-    # The exporter's own optimiser would also drop small terms that it takes for zero.
-    optimizer = import_module("onnxscript.optimizer")
-    optimizer.fold_constants(written.model)
-    optimizer.remove_unused_nodes(written.model)
+        # The exporter's own optimiser would also drop small terms that it takes for zero.
+        optimizer = import_module("onnxscript.optimizer")
+        optimizer.fold_constants(written.model)
+        optimizer.remove_unused_nodes(written.model)
     proto = written.model_proto
     proto.producer_name, proto.producer_version = "trk_torch", __version__
     write_atomically(path, proto.SerializeToString())
@@ -93,11 +93,14 @@ def _expm1(x: Tensor) -> Tensor:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """The exporter's remarks are about its own workings and packages that we do not use."""
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    levels = {
+        logger: logger.level for logger in map(logging.getLogger, ("torch.onnx", "onnxscript"))
+    }
     try:
+        for logger in levels:
+            logger.setLevel(logging.ERROR)
         with warnings.catch_warnings(action="ignore"):
             yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)

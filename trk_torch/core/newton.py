@@ -55,6 +55,7 @@ def minimize(
     first: Derivatives | None = None,
     give_up: GiveUp | None = None,
     on_finished: Callable[[int], object] | None = None,
+    learn_curvature: bool = False,
 ) -> Minimum:
     """Minimise each member within its box.
 
@@ -73,6 +74,7 @@ def minimize(
         give_up: Takes members' indices, points, evaluations and promised gains, and says which of
             them are not worth finishing.
         on_finished: Told how many members stop in each iteration.
+        learn_curvature: Take only the first curvature from ``evaluate``, and then use BFGS.
     """
     members = torch.arange(len(start), device=start.device)
     point, here = start, first or evaluate(members, start)
@@ -105,13 +107,14 @@ def minimize(
         success, length = (here.value - trial.value) / promised, step.abs().amax(-1)
         wider = torch.addcmul(radius, radius, success > 0.5).clamp_max(_WIDEST_RADIUS)
         radius = torch.where(success > 0.1, wider, length / 2)
-        # The shorter the step, the more of what earlier steps taught still holds. Over a long
-        # one, even the gradient's change says little about the curvature at its end.
-        fresh = (length / (2 * _SECANT_REACH)).view(-1, 1, 1)
-        blended = torch.lerp(here.curvature, trial.curvature, fresh)
-        corrected = _secant(blended, step, trial.gradient - here.gradient)
-        near = fresh < 0.5
-        trial = trial._replace(curvature=torch.where(near, corrected, trial.curvature))
+        if learn_curvature:  # Even a failed step teaches.
+            curvature = _secant(here.curvature, step, trial.gradient - here.gradient)
+            curvature = torch.where(
+                trial.value.isfinite().view(-1, 1, 1), curvature, here.curvature
+            )
+            here, trial = (each._replace(curvature=curvature) for each in (here, trial))
+        else:
+            trial = trial._replace(curvature=_refreshed(here, trial, step, length))
         accept = success > 0
         point, *rest = (
             torch.where(accept.view(-1, *[1] * (new.dim() - 1)), new, old)
@@ -126,6 +129,18 @@ def minimize(
     if on_finished is not None:
         on_finished(len(members))
     return Minimum(best_point, best_value, status, torch.stack(history, -1))
+
+
+def _refreshed(here: Derivatives, trial: Derivatives, step: Tensor, length: Tensor) -> Tensor:
+    """The trial's curvature, corrected by what the steps so far have shown.
+
+    The shorter the step, the more of what earlier steps taught still holds. Over a long one, even
+    the gradient's change says little about the curvature at its end.
+    """
+    fresh = (length / (2 * _SECANT_REACH)).view(-1, 1, 1)
+    blended = torch.lerp(here.curvature, trial.curvature, fresh)
+    corrected = _secant(blended, step, trial.gradient - here.gradient)
+    return torch.where(fresh < 0.5, corrected, trial.curvature)
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

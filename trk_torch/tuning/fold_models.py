@@ -101,20 +101,16 @@ class FoldModels:
             for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
-    def box(self) -> list[tuple[float, float]]:
-        """The bounds of each number in a point."""
-        limits: list[tuple[float, float]] = []
-        for name, shape in self.shapes.items():
-            ends = zip(
-                self.bounds.get(name.removeprefix("model."), (None, None)),
-                (-math.inf, math.inf),
-                strict=True,
-            )
-            low, high = (
-                torch.as_tensor(none if end is None else end).expand(shape) for end, none in ends
-            )
-            limits += zip(low.flatten().tolist(), high.flatten().tolist(), strict=True)
-        return limits
+    def box(self) -> Tensor:
+        """The ``2 x q`` bounds of a point."""
+        box = self.start.new_tensor([[-math.inf], [math.inf]]).repeat(1, self.start.shape[-1])
+        for side, limits in enumerate(box):
+            for name, part in self.unpack(limits).items():
+                if (
+                    end := self.bounds.get(name.removeprefix("model."), (None, None))[side]
+                ) is not None:
+                    part.copy_(torch.as_tensor(end, dtype=box.dtype, device=box.device))
+        return box
 
     def _fastest(self) -> Callable[[Tensor, Tensor], Parts]:
         """The widest batching that gives what the folds' own models give, one at a time.
@@ -144,7 +140,7 @@ class FoldModels:
 
     def _mapped(self, fold: int, *batches: Any, in_dims: Any = 0) -> Parts:
         # In trace mode GPyTorch's kernels are plain torch operations.
-        with gpytorch.settings.trace_mode(), _SameInputs():
+        with gpytorch.settings.trace_mode(), gpytorch.settings.debug(False), _SameInputs():
             return torch.vmap(partial(self._call, fold), in_dims)(*batches)
 
     @cached_property

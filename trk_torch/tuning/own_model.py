@@ -1,15 +1,16 @@
 """GSCV for a user's own exact GP.
 
 Each fold builds its own model, so its transforms and starting values see only its rows. The
-factorisation is ours, so that a failure stays in its member. The optimiser is the L-BFGS-B of
-``fit_gpytorch_mll``, with a state for each member.
+factorisation is ours, so that a failure stays in its member.
+A member's first steps are those of ``fit_gpytorch_mll``, which decide the optimum that it heads
+for. The rest are quasi-Newton steps in logarithms, where far fewer are needed.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
+import gpytorch
 import torch
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from gpytorch.models import ExactGP
@@ -17,9 +18,10 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.likelihood import LOG_TWO_PI
+from trk_torch.core.likelihood import LOG_TWO_PI, Derivatives
 from trk_torch.core.linalg import diagonal, invert_lower, lower_gram
 from trk_torch.core.memory import Chunks, member_bytes
+from trk_torch.core.newton import minimize
 from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished
@@ -29,8 +31,7 @@ from trk_torch.tuning.folds import Fold
 from trk_torch.tuning.validation import HeldOut, squared_scores
 
 Builder = Callable[..., ExactGP]
-# The loss of a point that cannot be evaluated. A line search backs away from it.
-_FAILED = 1e10
+_FIRST_STEPS, _STEPS, _TOLERANCE = 5, 150, 1e-4
 
 
 def build_model(build: Builder, sample: Sample, rows: Any) -> ExactGP:
@@ -84,6 +85,8 @@ def hold_out_own_model(
     models = [build_model(build, sample, train) for train, _ in folds]
     batch = FoldModels(models)
     points, fitted = _fit(batch, candidates, sample.config)
+    for model in models:
+        model.eval()
     errors = points.new_zeros(len(folds), len(candidates), width)
     squared_z, thetas = errors.new_zeros(errors.shape[:2]), []
     for member, point in enumerate(points):
@@ -92,7 +95,8 @@ def hold_out_own_model(
         for name, value in batch.unpack(point).items():
             batch.priors[fold].get_parameter(name).data.copy_(value)
         thetas.append(torch.cat([theta.detach().flatten() for theta in thetas_of(model)]))
-        mean, variance = _predict(model, sample.X[test]) if fitted[member] else (math.nan, 1.0)
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            mean, variance = _predict(model, sample.X[test]) if fitted[member] else (math.nan, 1.0)
         error = (sample.y[test] - mean).nan_to_num(math.inf)
         errors[fold, candidate, : len(test)] = error
         squared_z[fold, candidate] = squared_scores(error, variance).sum()
@@ -101,44 +105,80 @@ def hold_out_own_model(
     return HeldOut(errors, squared_z, torch.stack(thetas).view(*squared_z.shape, -1))
 
 
-def _fit(batch: FoldModels, candidates: Sequence[Penalty], config: Config) -> tuple[Tensor, Any]:
+def _fit(
+    batch: FoldModels, candidates: Sequence[Penalty], config: Config
+) -> tuple[Tensor, list[bool]]:
     """The ``F * C`` fitted points, fold by fold, and whether each could be evaluated."""
     start = batch.start.repeat_interleave(len(candidates), 0)
     weights = [Weights.of(candidates, theta) for theta in thetas_of(batch.priors[0].model)]
     chunks = Chunks(member_bytes(batch.X.shape[-2], batch.X.shape[-1], 1), config, start.device)
 
+    box = batch.box()
+    positive = box[0] > 0  # The others are signed, or the argument of a softplus.
+
+    def raw(points: Tensor) -> Tensor:
+        return torch.where(positive, points.exp(), points.sinh()).clamp(*box)
+
     @torch.enable_grad()
-    def losses(members: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    def losses(members: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         folds, candidate = members // len(candidates), members % len(candidates)
-        parts, rows = (
-            batch.parts(folds, points := points.clone().requires_grad_()),
-            batch.rows[folds],
-        )
+        values = values.clone().requires_grad_()
+        parts, rows = batch.parts(folds, values), batch.rows[folds]
         count, penalty = rows.sum(-1), torch.zeros_like(parts.others)
-        for theta, own in zip(parts.thetas, weights, strict=True):
-            own = own.map(lambda part: part[candidate])
+        for theta, each in zip(parts.thetas, weights, strict=True):
+            own = each.map(lambda part: part[candidate])
             penalty = penalty + own.value(theta.flatten(1).log(), count.new_zeros(()), count)
         value = _negative_log_likelihood(parts, batch.y[folds], rows)
-        loss = (penalize(value, penalty, count, config.objective) - parts.others) / count
-        (gradient,) = torch.autograd.grad(loss.sum(), points)
+        loss = penalize(value, penalty, count, config.objective) - parts.others
+        (gradient,) = torch.autograd.grad(loss.sum(), values)
         failed = ~(loss.isfinite() & gradient.isfinite().all(-1))
-        return loss.detach().masked_fill(failed, _FAILED), gradient.masked_fill(failed[:, None], 0)
+        return loss.detach().masked_fill(failed, math.inf), gradient.masked_fill(failed[:, None], 0)
 
-    def evaluate(points: Any, batch_indices: list[int]) -> tuple[Any, Any]:
+    def evaluate(members: Tensor, points: Tensor) -> Derivatives:
+        loss, gradient = chunks.map(losses, members, raw(points))
+        gradient = gradient * torch.where(positive, points.exp(), points.cosh())
+        zero = torch.zeros_like(loss)
+        return Derivatives(loss, gradient, torch.ones_like(gradient).diag_embed(), zero, zero)
+
+    def as_botorch_sees_it(values: Any, batch_indices: list[int]) -> list[Any]:
         members = torch.tensor(batch_indices, device=start.device)
-        loss, gradient = chunks.map(losses, members, start.new_tensor(points))
-        return loss.cpu().numpy(), gradient.cpu().numpy()
+        loss, gradient = chunks.map(losses, members, start.new_tensor(values))
+        count = batch.rows.sum(-1)[members // len(candidates)]
+        return [
+            (loss.clamp_max(1e300) / count).cpu().numpy(),
+            (gradient / count[:, None]).cpu().numpy(),
+        ]
 
-    points, loss, _ = fmin_l_bfgs_b_batched(
-        evaluate, start.cpu().numpy(), batch.box(), pass_batch_indices=True
+    first, *_ = fmin_l_bfgs_b_batched(
+        as_botorch_sees_it,
+        start.cpu().numpy(),
+        box.T.tolist(),
+        maxiter=_FIRST_STEPS,
+        pass_batch_indices=True,
     )
-    return start.new_tensor(points), np.asarray(loss) < _FAILED
+    points, lower, upper = (
+        torch.where(positive, part.log(), part.asinh()).expand_as(start)
+        for part in (start.new_tensor(first), *box)
+    )
+    # The second descent forgets the curvature of a strong penalty far from its optimum.
+    for _ in range(2):
+        found = minimize(
+            evaluate,
+            points.clamp(lower, upper),
+            lower,
+            upper,
+            tolerance=_TOLERANCE,
+            max_iterations=_STEPS,
+            learn_curvature=True,
+        )
+        points = found.point
+    return raw(points), found.value.isfinite().tolist()
 
 
 @torch.no_grad()
 def _predict(model: Any, X: Tensor) -> tuple[Tensor | float, Tensor | float]:
     """The model's own mean and variance of new observations."""
-    model.train().eval()  # This clears its cache.
+    model._clear_cache()
     try:
         if hasattr(model, "posterior"):
             normal = model.posterior(X, observation_noise=True)
