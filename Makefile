@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint tutorials peers
+.PHONY: demo test test-oldest lint tutorials peers
 
 demo: .venv/.base
 	$(BIN)/trk demo
 
 test: .venv/.dev
 	$(BIN)/pytest -q
+
+# The tests that need no other extras, at the declared lower bounds.
+OLDEST ?= .venv/oldest
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install -q -c constraints-oldest.txt -e ".[cli]" hypothesis pandas pytest
+	$(OLDEST)/bin/pytest -q -k "not dask and not worker and not smt" --ignore tests/test_docs.py \
+		--ignore tests/gp/test_ax.py --ignore tests/adapters/test_export.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -57,6 +57,7 @@ def scaled(X, y, X_test, y_test):
 
 
 def squared_error(build, penalty, X, y, X_test, y_test):
+    torch.manual_seed(0)
     gp = build(X, y[:, None])
     try:
         fit_gpytorch_mll(trk.PenalizedMarginalLogLikelihood(gp.likelihood, gp, penalty))
@@ -90,13 +91,13 @@ def speed(arguments):
 
 def tuned_over_plain(name, build, arguments):
     warnings.simplefilter("ignore")
-    torch.manual_seed(0)
     errors = []
     for split in itertools.islice(splits(name, arguments.tables), arguments.seeds):
         data = scaled(*split)
         best = trk.GSCV("ridge").search(*data[:2], model=build, progress=False).best
         errors.append([squared_error(build, penalty, *data) ** 0.5 for penalty in (best, None)])
-    return np.divide(*np.mean(errors, 0))
+    fitted = [pair for pair in errors if np.isfinite(pair).all()]  # BoTorch's fit can fail.
+    return np.divide(*np.mean(fitted, 0))
 
 
 def gain(arguments):

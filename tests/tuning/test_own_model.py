@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import trk_torch as trk
 from tests.support import sample
 from trk_torch.data.sample import Sample
-from trk_torch.tuning import own_model
+from trk_torch.tuning import gscv, own_model
 from trk_torch.tuning.fold_models import FoldModels
 
 X, y = sample(23, noise=0.2)
@@ -100,6 +100,12 @@ def test_a_member_that_fails_does_not_spoil_the_rest():
     scores, expected = (SEARCH.search(X, y, model=each).scores for each in (build, Plain))
     assert scores[:, 2].isinf().all()
     assert_close(scores[:, :2], expected[:, :2], rtol=0.01, atol=0)
+
+
+def test_a_penalty_is_chosen_only_on_a_clear_gain():
+    weakest, lucky, sure = [1.0, 2.0, 3.0], [0.1, 2.4, 2.6], [0.9, 1.9, 2.9]
+    assert gscv._surest_gain(torch.tensor([weakest, lucky])) == 0
+    assert gscv._surest_gain(torch.tensor([weakest, lucky, sure])) == 2
 
 
 def test_our_own_class_gets_the_usual_search():

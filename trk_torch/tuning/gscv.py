@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import joblib
 import torch
+from torch import Tensor
 
 from trk_torch.core.config import Config, check_choice, check_count, check_number
 from trk_torch.core.memory import budget_bytes, require_memory
@@ -45,7 +46,8 @@ class GSCV:
         seed: Shuffles the rows when ``folds`` is a number.
         l1_ratios: The elastic net crosses every coefficient with each of these.
         rule: "min" takes the best score. "one_se" takes the largest coefficient whose score is
-            within one standard error of the best.
+            within one standard error of the best. For a user's own model, "min" leaves the smallest
+            coefficient only on a gain of two standard errors.
         n_jobs: The number of joblib workers. None follows ``joblib.parallel_config``.
         devices: Several devices to share the search.
 
@@ -190,10 +192,24 @@ def run_search(
     result = GSCVResult(None, candidates, *HeldOut.join(rows, 0).tables(folds))
     means = result.scores.mean(1)
     best = int(means.argmin())
+    if build is not None and search.rule == "min":
+        best = _surest_gain(result.scores)
     if search.rule == "one_se":
         close = (means <= means[best] + result.standard_errors[best]).nonzero().flatten().tolist()
         best = max(close or [best], key=lambda i: (candidates[i].coefficient, -means[i]))
     return GSCVResult(candidates[best], candidates, result.scores, result.theta, result.calibration)
+
+
+def _surest_gain(scores: Tensor) -> int:
+    """The candidate that beats the weakest by the most, less two standard errors of that gain.
+
+    A user's model has its own priors, and the lowest of many noisy scores can lose to them.
+    """
+    excess, folds = scores - scores[0], scores.shape[1]
+    if not scores[0].isfinite().all():
+        return int(scores.mean(1).argmin())
+    error = (excess.var(1, correction=min(1, folds - 1)) / folds).sqrt()
+    return int((excess.mean(1) + 2 * error).nan_to_num(math.inf).argmin())
 
 
 def _divide(
