@@ -71,7 +71,7 @@ def squared_error(build, penalty, X, y, X_test, y_test):
 def speed(arguments):
     search = trk.GSCV("ridge")
     print("| Problem | Model | Search, s | Loop / search | Scores within 1% |\n" + "|---" * 5 + "|")
-    for name, build in itertools.product(("langermann", "borehole"), MODELS):
+    for name, build in itertools.product(("langermann", "sphere"), MODELS):
         X, y, *_ = scaled(*PROBLEMS[name].sample(60) * 2)
         trk.GSCV(steps=1).search(X, y, model=build)
         start = time.perf_counter()

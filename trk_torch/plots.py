@@ -139,7 +139,10 @@ def theta_path(
     ax.axvline(places[kept.index(result.best_index)], color="k", linestyle=":")
     ax.set(ylabel="theta", yscale="log")
     if len(names) <= 10:  # The colours repeat after ten.
-        ax.legend(lines, map(_text, names), ncols=2, fontsize="small")
+        # Older versions of matplotlib leave out a label that starts with an underscore.
+        legend = ax.legend(lines, ["input"] * len(names), ncols=2, fontsize="small")
+        for text, name in zip(legend.texts, names, strict=True):
+            text.set_text(_text(name))
     return ax
 
 

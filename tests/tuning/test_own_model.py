@@ -15,9 +15,9 @@ from trk_torch.data.sample import Sample
 from trk_torch.tuning import gscv, own_model
 from trk_torch.tuning.fold_models import FoldModels
 
-X, y = sample(23, noise=0.2)
-X, y = 3 * X + 1, y + 4
-SEARCH = trk.GSCV("ridge", folds=3, start=0.01, ratio=30, steps=3)
+X, y = sample(38, noise=0.1)
+X, y = 1.5 * X + 1, y + 4
+SEARCH = trk.GSCV("ridge", folds=3, start=0.003, ratio=10, steps=3)
 
 
 class Plain(gpytorch.models.ExactGP):
@@ -94,7 +94,7 @@ def test_scores_are_those_of_a_plain_loop_over_unequal_folds(build, way):
 def test_a_member_that_fails_does_not_spoil_the_rest():
     def build(train_X, train_Y):
         gp = Plain(train_X, train_Y)
-        gp.mean_module.constant = torch.nan if len(train_X) == 16 else 0.0
+        gp.mean_module.constant = torch.nan if len(train_X) == 26 else 0.0
         return gp
 
     scores, expected = (SEARCH.search(X, y, model=each).scores for each in (build, Plain))

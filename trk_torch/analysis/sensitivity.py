@@ -95,7 +95,7 @@ def _dependent_inputs(model: TRKModel) -> tuple[str, ...]:
     for place, column in enumerate(varying):
         own, others = z[:, place], np.delete(z, place, 1)
         for terms in (others, np.hstack([others, others**2 - 1])):
-            fitted, _, rank, _ = np.linalg.lstsq(terms, own)
+            fitted, _, rank, _ = np.linalg.lstsq(terms, own, rcond=None)
             share = 1 - np.mean((own - terms @ fitted) ** 2)
             if 0 < rank < n - 1 and share > _DEPENDENT_SHARE:
                 chance = scipy.stats.beta.sf(share, rank / 2, (n - 1 - rank) / 2)

@@ -101,8 +101,7 @@ def load_into(model: Model, path: str | os.PathLike[str], device: Device) -> Mod
             f"{name} is truncated, or is not a trk_torch model ({error}). {remedy}"
         ) from None
     try:
-        with torch.device("cpu"):
-            _restore(model, json.loads(metadata["model"]), tensors)
+        _restore(model, json.loads(metadata["model"]), tensors)
     except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} cannot be read as a model ({error!r}). {remedy}") from error
     return model.to(target)
@@ -135,7 +134,8 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
     state["covar_module.base_kernel.input_scale"] = tensors["input_scale"]
     for name in _TRANSFORMS:
         if description[name] is not None:
-            transform = _restore_transform(description[name]).double().eval()
+            with torch.device("cpu"):
+                transform = _restore_transform(description[name]).double().eval()
             setattr(model, name, transform)
             for key, _ in transform.named_buffers():
                 setattr(transform, key, tensors[f"{name}.{key}"])
