@@ -91,7 +91,8 @@ def load_into(model: Model, path: str | os.PathLike[str], device: Device) -> Mod
         pass
     remedy = "Restore it from a copy, or fit and save the model again."
     try:
-        with safetensors.safe_open(name, framework="pt") as file:
+        # Older torch versions would put the tensors on the default device.
+        with torch.device("cpu"), safetensors.safe_open(name, framework="pt") as file:
             metadata = file.metadata() or {}
             _check_format(name, metadata)
             keys = file.keys()
