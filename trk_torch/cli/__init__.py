@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write a model as ONNX", on_model=True)
     export.add_argument("-o", "--output", required=True, help="a .onnx file")
 
-    command("demo", "fit the borehole function, with and without the penalty")
+    command("demo", "fit the borehole function, by default and by plain Kriging")
 
     benchmark = command("benchmark", "rerun the comparisons of Xie and Lu (2024)")
     benchmark.add_argument("--full", action="store_true", help="the paper's whole protocol")
