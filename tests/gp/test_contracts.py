@@ -118,24 +118,20 @@ def test_features_given_to_the_constructor_get_their_gradient(mll, outputs):
 
 def test_a_deep_kernel_trains():
     X = points(40, 4)
-    y, network = (
-        torch.sin(4 * X @ torch.tensor([1, -1, 0.5, 0]).double()),
-        torch.nn.Linear(4, 1).double(),
-    )
+    direction, network = X.new_tensor([1, -1, 0.5, 0]), torch.nn.Linear(4, 1).double()
+    y = torch.sin(4 * X @ direction)
     model = trk.TRKModel(network(X), y, penalty=trk.Ridge(0.01))
     mll = MLL(model.likelihood, model)
     adam = torch.optim.Adam([*network.parameters(), *model.parameters()], lr=0.05)
+    # At a constant rate, the last step lands anywhere near the likelihood's narrow valley.
+    cooling = torch.optim.lr_scheduler.CosineAnnealingLR(adam, 200)
     for _ in range(200):
         adam.zero_grad()
         model.set_train_data(features := network(X))
         (-mll(model(features), y)).backward()
         adam.step()
-    assert_close(
-        network.weight[0] / network.weight[0, 0],
-        torch.tensor([1, -1, 0.5, 0]).double(),
-        rtol=0,
-        atol=0.05,
-    )
+        cooling.step()
+    assert_close(network.weight[0] / network.weight[0, 0], direction, rtol=0, atol=0.05)
     with gpytorch.settings.debug(False), pytest.raises(ValueError, match="set_train_data"):
         mll(model(network(X) + 1), y)
 
