@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/trk demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4
 
 # The tests that need no other extras, at the declared lower bounds.
 OLDEST ?= .venv/oldest
