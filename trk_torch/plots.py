@@ -3,16 +3,18 @@
 None of them calls ``show``. Where a model has several outputs, ``output`` picks one.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
-from trk_torch.analysis.columns import input_box, position, single_output
+from trk_torch.analysis.columns import input_box, input_levels, position, single_output
 from trk_torch.analysis.sensitivity import SobolIndices, sobol_indices
 from trk_torch.core.config import check_choice
 from trk_torch.core.penalties import ElasticNet
+from trk_torch.data.categories import coded, level_values
 from trk_torch.data.checks import as_tensor
 from trk_torch.model.trk_model import TRKModel
 from trk_torch.tuning.evidence import ShapeResult
@@ -20,6 +22,7 @@ from trk_torch.tuning.validation import GSCVResult
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
@@ -40,16 +43,26 @@ def slice_1d(
     output: Key | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and its band along one input, with the others ``at`` a point or their medians."""
+    """The mean and its band along one input, with the others ``at`` a point or their medians.
+
+    A category gets a bar for each level, and is otherwise held at its commonest.
+    """
     model, names = single_output(model, output), model.input_labels
     column = position("input", input, names)
     (steps,), points = _grid(model, [column], 200, at, bounds)
     prediction, ax = model.predict(points), _axes(ax)
-    ax.fill_between(steps, *prediction.interval(level), alpha=0.25, label=f"{level:.0%} interval")
-    ax.plot(steps, prediction.mean, label="mean")
+    (lower, upper), band = prediction.interval(level), f"{level:.0%} interval"
+    if names[column] in model.levels:
+        ax.vlines(_places(model, column, steps), lower, upper, alpha=0.25, linewidth=10, label=band)
+        ax.plot(_places(model, column, steps), prediction.mean, "o", label="mean")
+    else:
+        ax.fill_between(steps, lower, upper, alpha=0.25, label=band)
+        ax.plot(steps, prediction.mean, label="mean")
     if len(names) == 1:
-        ax.plot(model.original_inputs.cpu()[:, 0], _observed(model), "k.", label="runs")
-    ax.set(xlabel=_text(names[column]), ylabel=_text(model.output_labels[0]))
+        runs = _places(model, 0, model.original_inputs.cpu()[:, 0])
+        ax.plot(runs, _observed(model), "k.", label="runs")
+    _label(ax.xaxis, model, column)
+    ax.set(ylabel=_text(model.output_labels[0]))
     ax.legend()
     return ax
 
@@ -71,19 +84,19 @@ def surface_2d(
     if len(set(columns)) != 2:
         raise ValueError(f"inputs={inputs!r} is not usable. Pass two different inputs.")
     steps, points = _grid(model, columns, 80, at, bounds)
-    values, ax = getattr(model.predict(points), show).reshape(80, 80), _axes(ax)
-    filled = ax.contourf(*steps, values, 20, cmap="viridis" if show == "mean" else "magma")
+    values, ax = getattr(model.predict(points), show).reshape(len(steps[1]), -1), _axes(ax)
+    colours, X = "viridis" if show == "mean" else "magma", model.original_inputs.cpu()
+    across, up = (_places(model, *each) for each in zip(columns, steps, strict=True))
+    filled: Any
+    if any(names[column] in model.levels for column in columns):
+        filled = ax.pcolormesh(across, up, values, cmap=colours, shading="nearest")
+    else:
+        filled = ax.contourf(across, up, values, 20, cmap=colours)
     ax.figure.colorbar(filled, ax=ax, label=_text(f"{show} of {model.output_labels[0]}"))
-    ax.plot(
-        *model.original_inputs.cpu().T[columns],
-        "o",
-        c="w",
-        mec="k",
-        ms=4,
-        scalex=False,
-        scaley=False,
-    )
-    ax.set(xlabel=_text(names[columns[0]]), ylabel=_text(names[columns[1]]))
+    runs = (_places(model, column, X[:, column]) for column in columns)
+    ax.plot(*runs, "o", c="w", mec="k", ms=4, scalex=False, scaley=False)
+    for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=True):
+        _label(axis, model, column)
     return ax
 
 
@@ -225,6 +238,20 @@ def _text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+def _places(model: TRKModel, column: int, values: Any) -> Any:
+    """Where an input's values go on an axis. Levels are one apart."""
+    levels = model.levels.get(model.input_labels[column])
+    return values if levels is None else np.searchsorted(level_values(levels), values)
+
+
+def _label(axis: Axis, model: TRKModel, column: int) -> None:
+    name = model.input_labels[column]
+    axis.set_label_text(_text(name))
+    if levels := model.levels.get(name):
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if axis is axis.axes.xaxis else {}
+        axis.set_ticks(range(len(levels)), [_text(str(level)) for level in levels], **slant)
+
+
 def _observed(model: TRKModel) -> Any:
     y = model.train_targets.detach().unsqueeze(-1)
     if hasattr(model, "outcome_transform"):
@@ -237,11 +264,19 @@ def _grid(
 ) -> tuple[Any, Any]:
     """Steps along some inputs, and the points of their grid with the other inputs held."""
     X, box = model.original_inputs.cpu(), input_box(model, bounds).cpu().numpy()
-    centre = X.median(0).values if at is None else as_tensor("at", at, torch.device("cpu"))
+    names, levels, centre = model.input_labels, input_levels(model, bounds), X.median(0).values
+    centre[list(levels)] = X.mode(0).values[list(levels)]
+    if at is not None:
+        categories = {k: model.levels[names[k]] for k in levels}
+        point = at if isinstance(at, torch.Tensor) else coded([at], categories, names)[0]
+        centre = as_tensor("at", point, torch.device("cpu"))
     if centre.shape != X.shape[-1:]:
         raise ValueError(f"at has shape {tuple(centre.shape)}. Pass {X.shape[-1]} numbers.")
-    steps = [np.linspace(box[0, column], box[1, column], size) for column in columns]
-    points = np.tile(centre.numpy(), (size ** len(columns), 1))
+    steps = [
+        np.array(levels[k]) if k in levels else np.linspace(box[0, k], box[1, k], size)
+        for k in columns
+    ]
+    points = np.tile(centre.numpy(), (math.prod(map(len, steps)), 1))
     points[:, columns] = np.stack(np.meshgrid(*steps), -1).reshape(len(points), -1)
     return steps, points
 

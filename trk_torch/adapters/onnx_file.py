@@ -1,5 +1,6 @@
 """Writing a model as ONNX."""
 
+import json
 import logging
 import os
 import warnings
@@ -18,6 +19,7 @@ from trk_torch.files import write_atomically
 from trk_torch.model import TRKModel
 
 aten = torch.ops.aten
+_ML = "ai.onnx.ml"
 
 
 class _DoubleConstants(TorchFunctionMode):
@@ -46,7 +48,8 @@ class _ByColumn(torch.nn.Module):
 def save_onnx(model: TRKModel, path: str | os.PathLike[str]) -> None:
     """Write ``model.to_module()`` as ONNX, with a float64 vector of any length for each column.
 
-    The graph's inputs have the model's names, and its outputs are NAME_mean and NAME_std.
+    The graph's inputs have the model's names, and its outputs are NAME_mean and NAME_std. A
+    category of text takes strings, and gives NaN for an unknown one.
     """
     if find_spec("onnxscript") is None:
         raise ImportError('ONNX export needs onnxscript: pip install "trk_torch[onnx]"')
@@ -75,8 +78,28 @@ def save_onnx(model: TRKModel, path: str | os.PathLike[str]) -> None:
         optimizer.fold_constants(written.model)
         optimizer.remove_unused_nodes(written.model)
     proto = written.model_proto
+    _name_levels(proto, model.levels)
     proto.producer_name, proto.producer_version = "trk_torch", __version__
     write_atomically(path, proto.SerializeToString())
+
+
+def _name_levels(proto: Any, categories: dict[str, Any]) -> None:
+    """Put a look-up in front of each category of text, and list all levels in the metadata."""
+    onnx, graph = import_module("onnx"), proto.graph
+    make, types = onnx.helper, onnx.TensorProto
+    texts = {name: each for name, each in categories.items() if isinstance(each[0], str)}
+    for given in (given for given in graph.input if given.name in texts):
+        name, levels = given.name, texts[given.name]
+        place, number = f"{name}/place", f"{name}/number"
+        for node in graph.node:
+            node.input[:] = [number if used == name else used for used in node.input]
+        table = {"keys_strings": levels, "values_int64s": range(len(levels))}
+        graph.node.insert(0, make.make_node("Cast", [place], [number], to=types.DOUBLE))
+        graph.node.insert(0, make.make_node("LabelEncoder", [name], [place], domain=_ML, **table))
+        given.type.tensor_type.elem_type = types.STRING
+    if texts:
+        proto.opset_import.append(make.make_opsetid(_ML, 2))
+    proto.metadata_props.add(key="levels", value=json.dumps(categories))
 
 
 # ONNX has neither function. Dividing by what the rounded sum stands for keeps them exact near 0.

@@ -1,11 +1,13 @@
 """The scikit-learn estimator."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from trk_torch.core.config import Config
+from trk_torch.data.categories import inferred_columns
 from trk_torch.data.checks import Device
 from trk_torch.model.fit import fit
 from trk_torch.tuning.one_output import PenaltyOption
@@ -18,6 +20,7 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         penalty: As in ``trk_torch.fit``.
         config: Likewise.
         device: Likewise.
+        categorical: Likewise.
 
     Attributes:
         model_: The fitted ``TRKModel``.
@@ -25,21 +28,38 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         feature_names_in_: Their names, if X was a data frame.
     """
 
+    categorical: Sequence[int | str] | None = None
+
     def __init__(
-        self, penalty: PenaltyOption = "auto", config: Config | None = None, device: Device = None
+        self,
+        penalty: PenaltyOption = "auto",
+        config: Config | None = None,
+        device: Device = None,
+        categorical: Sequence[int | str] | None = None,
     ) -> None:
         self.penalty = penalty
         self.config = config
         self.device = device
+        self.categorical = categorical
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Tune and fit on ``n x d`` inputs and ``n`` or ``n x m`` outputs, as ``fit`` does."""
         # scikit-learn converts the data and records its columns. The values are checked below.
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_all_finite=False)
+        mixed = self.categorical is not None or bool(inferred_columns(X, numeric_too=True))
+        X, y = validate_data(
+            self,
+            X,
+            y,
+            skip_check_array=mixed,
+            multi_output=True,
+            y_numeric=True,
+            ensure_all_finite=False,
+        )
         self.model_ = fit(
             X,
             y,
             groups=groups,
+            categorical=self.categorical,
             penalty=self.penalty,
             config=self.config,
             device=self.device,
@@ -54,6 +74,8 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         That is the function's, or with ``observation_noise``, a new run's.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, ensure_all_finite=False)
+        X = validate_data(
+            self, X, reset=False, skip_check_array=bool(self.model_.levels), ensure_all_finite=False
+        )
         prediction = self.model_.predict(X, observation_noise)
         return (prediction.mean, prediction.std) if return_std else prediction.mean

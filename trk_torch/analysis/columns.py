@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from trk_torch.data.categories import level_value, level_values
 from trk_torch.data.checks import as_tensor
 from trk_torch.data.messages import listed
 from trk_torch.model.trk_model import TRKModel
@@ -42,6 +44,8 @@ def input_box(model: TRKModel, bounds: Any = None) -> Tensor:
     box = torch.stack([X.amin(0), X.amax(0)])
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
+            if names[position("bounds", name, names)] in model.levels:
+                continue
             ends = as_tensor(f"bounds[{name!r}]", pair, X.device)
             if ends.shape != (2,):
                 raise ValueError(f"bounds[{name!r}] is not a pair. Pass (lower, upper).")
@@ -57,3 +61,23 @@ def input_box(model: TRKModel, bounds: Any = None) -> Tensor:
     if wrong := [name for name, fine in zip(names, usable, strict=True) if not fine]:
         raise ValueError(f"bounds are not usable for {listed(wrong)}. Pass finite lower <= upper.")
     return box
+
+
+def input_levels(model: TRKModel, bounds: Any = None) -> dict[int, list[float]]:
+    """The numbers that stand for each category's levels: all, or those that ``bounds`` allows.
+
+    In a mapping, a category has a level or a list of levels.
+    """
+    names, box = model.input_labels, input_box(model, bounds)
+    given = bounds if isinstance(bounds, Mapping) else {}
+    chosen, found = {position("bounds", key, names): value for key, value in given.items()}, {}
+    for name, levels in model.levels.items():
+        k = names.index(name)
+        if k in chosen:
+            asked = np.array(chosen[k], dtype=object).ravel()
+            found[k] = sorted({level_value(level, name, levels) for level in asked})
+        else:
+            found[k] = [value for value in level_values(levels) if box[0, k] <= value <= box[1, k]]
+        if not found[k]:
+            raise ValueError(f"bounds leave {name} no level. Allow one of {listed(levels, 30)}.")
+    return found

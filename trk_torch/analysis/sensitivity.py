@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.stats
 
-from trk_torch.analysis.columns import input_box, single_output
+from trk_torch.analysis.columns import input_box, input_levels, single_output
 from trk_torch.core.config import check_count
 from trk_torch.data.messages import FitWarning, Message
 from trk_torch.model.diagnosis import lacks_skill
@@ -36,7 +36,7 @@ def sobol_indices(
     samples: int = 4096,
     seed: int = 0,
 ) -> SobolIndices:
-    """Sobol' indices for inputs that are independent and uniform in a box.
+    """Sobol' indices for inputs that are independent and uniform in a box, or over their levels.
 
     They are quasi-Monte Carlo estimates, so a true 0 may come out slightly negative. A
     warning says if the runs' inputs depend on each other, or the model has no skill.
@@ -44,7 +44,7 @@ def sobol_indices(
     Args:
         model: A fitted model.
         bounds: ``2 x d`` lower and upper bounds, as in BoTorch, or a mapping from input names to
-            (lower, upper). By default, the range of the training data.
+            (lower, upper), or to some levels. By default, the range of the training data.
         output: The number or name of the output, if the model has several.
         samples: A power of two. The model is evaluated at d + 2 times as many points.
         seed: Seeds the Sobol' sequence.
@@ -53,12 +53,16 @@ def sobol_indices(
     if check_count("samples", samples, 2) & (samples - 1):
         raise ValueError(f"samples={samples} is not a power of two. Pass one, such as 4096.")
     lower, upper = input_box(model, bounds).cpu().numpy()
+    levels = input_levels(model, bounds)
 
     if doubts := _doubts(model):
         warnings.warn(FitWarning(*doubts), stacklevel=2)
 
     def mean(unit: Any) -> Any:
-        return model.predict(lower + unit.T[:, : len(names)] * (upper - lower)).mean
+        X = lower + unit.T[:, : len(names)] * (upper - lower)
+        for k, values in levels.items():
+            X[:, k] = np.take(values, (unit[k] * len(values)).astype(int), mode="clip")
+        return model.predict(X).mean
 
     # SciPy fails on one input, so that gets an idle second one.
     inputs = [scipy.stats.uniform()] * max(2, len(names))
@@ -90,7 +94,9 @@ def _doubts(model: TRKModel) -> list[Message]:
 def _dependent_inputs(model: TRKModel) -> tuple[str, ...]:
     """The inputs that a linear function of the others and their squares predicts."""
     X = np.unique(model.original_inputs.cpu().numpy(), axis=0)
-    varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
+    varying = np.flatnonzero(
+        (np.ptp(X, axis=0) > 0) & ~np.isin(model.input_labels, list(model.levels))
+    )
     z, n, found = scipy.stats.zscore(X[:, varying]), len(X), []
     for place, column in enumerate(varying):
         own, others = z[:, place], np.delete(z, place, 1)

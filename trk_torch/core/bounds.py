@@ -6,11 +6,13 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
 from trk_torch.core.kernels import KERNELS
-from trk_torch.core.parameters import NUGGET_BOUNDS, PRECISION_BOUNDS, Parameters, Shaping
+from trk_torch.core.parameters import NUGGET_BOUNDS, PRECISION_BOUNDS, Parameters, Placing, Shaping
 from trk_torch.core.warps import INPUT_LIMIT, OUTPUT_LIMIT
 
 # Wide enough to switch a term off, and no wider than float64 can resolve.
 INTERACTION_LIMIT, SLOPE_LIMIT = 9.0, 30.0
+# Those of each part of a ``Placing``, likewise.
+PLACING_BOUNDS = ((-10.0, 10.0), (-25.0, 5.0))
 # Where more of the outputs are equal, the Jacobian would reward a spike at their value.
 _TIED_SHARE = 0.2
 
@@ -25,9 +27,10 @@ def plain_bounds(design: Design, config: Config) -> Tensor:
 def warp_limits(design: Design, warp: str) -> tuple[Tensor, Tensor]:
     """The greatest strength of each input's warp (``batch x d``) and the output's (``batch x 1``).
 
-    An input with two values has nothing to warp.
+    A category, or an input with two values, has nothing to warp.
     """
     x, rows = design.x, design.rows > 0
+    x = x if design.levels is None else design.levels.numbers(x)
     low, high = x.amin(-2, keepdim=True), x.amax(-2, keepdim=True)
     inner = ((x > low) & (x < high) & rows.unsqueeze(-1)).any(-2)
     ordered = design.y.masked_fill(~rows, torch.nan).sort(-1).values
@@ -52,4 +55,9 @@ def packed_bounds(design: Design, config: Config) -> Tensor:
     slope = SLOPE_LIMIT * (design.shrunk is not None)
     limits = inputs, output, *(torch.full_like(output, limit) for limit in (interaction, slope))
     shaping = Shaping(*(torch.stack([-limit, limit]) for limit in limits))
-    return Parameters.unpack(plain, design.x.shape[-1])._replace(shaping=shaping).pack()
+    bounds = Parameters.unpack(plain, design.x.shape[-1])._replace(shaping=shaping)
+    if design.levels is not None:
+        ends = plain.new_tensor(PLACING_BOUNDS)[..., None, None]
+        placing = ends.expand(-1, -1, len(design.x), len(design.levels.value))
+        bounds = bounds._replace(placing=Placing(*placing))
+    return bounds.pack()

@@ -18,6 +18,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import EPSILON, Design, trend_gradient
 from trk_torch.core.kernels import KernelNames, kernel_named
+from trk_torch.core.levels import add_level_penalty
 from trk_torch.core.likelihood import (
     Derivatives,
     Evaluation,
@@ -29,8 +30,10 @@ from trk_torch.core.likelihood import (
     trend_volume,
 )
 from trk_torch.core.linalg import diagonal, invert_lower, lower_gram
-from trk_torch.core.parameters import Parameters, Shaping
+from trk_torch.core.parameters import Parameters, Placing, Shaping
 from trk_torch.core.warps import add_warp_penalty
+
+_Pair = tuple[Tensor, Tensor]
 
 
 class _Solves(NamedTuple):
@@ -70,40 +73,22 @@ def likelihood_derivatives(
     """-ln L with its gradient and average information, for one batch dimension."""
     kernel = kernel or config.kernel
     here = evaluate(design, parameters, config, kernel)
-    solves, x = _Solves.of(here), here.shaped.x
+    solves = _Solves.of(here)
     a, rows = solves.a, design.rows.unsqueeze(-1)
     removed = solves.directions if config.likelihood == "reml" else a
     weights = lower_gram(solves.inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
     weights_diagonal = diagonal(weights) * design.rows
 
-    squares, theta = x * x, parameters.log_theta.exp().unsqueeze(-2)
     moves = None if here.warps is None else here.warps[0].changes(design.x)[0] * rows
-    columns = [x, squares] if moves is None else [x, squares, moves, x * moves]
-    sums = kernel_named(kernel).sums(
-        here.factor.gram, x, weights, torch.stack(columns, -2).mT * a.unsqueeze(-1), a
-    )
-    of_x, of_squares, *of_moves = sums.products.unbind(-1)
+    gradient, changes = _of_kernel(here, parameters, kernel, weights, a, moves)
     added = added_diagonal(here.shaped, parameters)
     of_noise = weights_diagonal * added
-    gradient = Parameters(
-        theta.squeeze(-2) * (x * sums.pull).sum(-2), 0.5 * of_noise.sum(-1, keepdim=True)
-    )
-    theta_change = (2 * x * of_x - of_squares).addcmul_(squares, sums.total, value=-1) * theta
-    changes = Parameters(theta_change, added.unsqueeze(-1) * a)
+    gradient = gradient._replace(log_nugget=0.5 * of_noise.sum(-1, keepdim=True))
+    changes = changes._replace(log_nugget=added.unsqueeze(-1) * a)
     if moves is not None:
-        of_move, of_both = of_moves
-        warp_change = 2 * theta * (x * (of_move - moves * sums.total) + moves * of_x - of_both)
-        warp_gradient = 2 * (theta * moves * sums.pull).sum(-2)
         output = _output_warp(design, here, solves, changes.log_nugget, of_noise, config)
-        (output_gradient, output_change), none = output, torch.zeros_like(a)
-        gradient = gradient._replace(
-            shaping=Shaping(
-                warp_gradient, output_gradient, 0.5 * sums.interaction_gradient, none[:, 0].clone()
-            )
-        )
-        changes = changes._replace(
-            shaping=Shaping(warp_change, output_change, sums.interaction_change, none)
-        )
+        for whole, part in zip((gradient, changes), output, strict=True):
+            whole.learned.output_warp.add_(part)
         _add_trend(gradient, changes, here.shaped, solves, moves, config)
     if design.noise is not None:  # Here g also sets sigma^2.
         freedom = degrees_of_freedom(design, config).unsqueeze(-1)
@@ -112,8 +97,65 @@ def likelihood_derivatives(
     packed, curvature = gradient.pack(), _information(changes.pack() * rows, here.shaped, solves)
     if parameters.shaping is not None:
         add_warp_penalty(packed, curvature, parameters.shaping)
+    if parameters.placing is not None:
+        add_level_penalty(packed, curvature, parameters)
     rounding = 4 * EPSILON * weights_diagonal.norm(dim=-1)
     return Derivatives(here.value, packed, curvature, rounding, here.sigma2)
+
+
+def _of_kernel(
+    here: Evaluation,
+    parameters: Parameters,
+    kernel: KernelNames,
+    weights: Tensor,
+    a: Tensor,
+    moves: Tensor | None,
+) -> tuple[Parameters, Parameters]:
+    """The gradient and the changes that act through the correlations; zero for the rest.
+
+    ``moves`` are the ``batch x n x d`` derivatives of the inputs in their warps' strengths.
+    """
+    x, levels, theta = here.shaped.x, here.shaped.levels, parameters.log_theta.exp().unsqueeze(-2)
+    d = x.shape[-1]
+    if levels is not None and moves is not None:
+        moves = torch.cat([levels.numbers(moves), levels.indicators(x)], -1)
+        x, theta = levels.placed(x, parameters.placed), levels.widened(theta)
+    squares = x * x
+    columns = [x, squares] if moves is None else [x, squares, moves, x * moves]
+    sums = kernel_named(kernel, levels).sums(
+        here.factor.gram, x, weights, torch.stack(columns, -2).mT * a.unsqueeze(-1), a
+    )
+    of_x, of_squares, *of_moves = sums.products.unbind(-1)
+    theta_change = (2 * x * of_x - of_squares).addcmul_(squares, sums.total, value=-1) * theta
+    gradient = Parameters(theta.squeeze(-2) * (x * sums.pull).sum(-2), a.new_zeros(len(a), 1))
+    changes = Parameters(theta_change, torch.zeros_like(a))
+    if moves is None:
+        return gradient, changes
+
+    def moving(column: Tensor | slice, moves: Tensor, of_move: Tensor, of_both: Tensor) -> _Pair:
+        """The gradient and the changes for parameters that move the rows along some columns."""
+        rate, total = 2 * theta[..., column], sums.total[..., column]
+        change = x[..., column] * (of_move - moves * total) + moves * of_x[..., column] - of_both
+        return (rate * moves * sums.pull[..., column]).sum(-2), rate * change
+
+    of_move, of_both = of_moves
+    warps = moving(slice(d), moves[..., :d], of_move[..., :d], of_both[..., :d])
+    interactions = 0.5 * sums.interaction_gradient, sums.interaction_change
+    gradient, changes = (
+        whole._replace(shaping=Shaping(warp, whole.log_nugget.clone(), own, whole.log_nugget))
+        for whole, warp, own in zip((gradient, changes), warps, interactions, strict=True)
+    )
+    if levels is not None:
+        of_level, position = of_move[..., d:], parameters.placed.position.unsqueeze(-2)
+        positions = moving(levels.column, moves[..., d:], of_level, position * of_level)
+        gradient, changes = (
+            whole._replace(
+                log_theta=levels.summed(whole.log_theta),
+                placing=Placing(part, whole.log_theta[..., d:]),
+            )
+            for whole, part in zip((gradient, changes), positions, strict=True)
+        )
+    return gradient, changes
 
 
 def _information(changes: Tensor, design: Design, solves: _Solves) -> Tensor:

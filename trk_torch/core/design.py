@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from trk_torch.core.parameters import Parameters, Shaping
+from trk_torch.core.levels import Levels
+from trk_torch.core.parameters import Parameters, Placing, Shaping
 from trk_torch.core.warps import Warp
 
 EPSILON = torch.finfo(torch.float64).eps
@@ -25,15 +26,19 @@ _ROWS_PER_SLOPE = 1.5
 
 
 class Scaling(NamedTuple):
-    """Means and sample standard deviations: ``batch x 1 x d`` for x and ``batch x 1`` for y."""
+    """Means and sample standard deviations: ``batch x 1 x d`` for x and ``batch x 1`` for y.
+
+    Categories are not scaled, but become the codes of their ``levels``.
+    """
 
     x_mean: Tensor
     x_scale: Tensor
     y_mean: Tensor
     y_scale: Tensor
+    levels: Levels | None = None
 
     @classmethod
-    def of(cls, X: Tensor, y: Tensor, rows: Tensor) -> Self:
+    def of(cls, X: Tensor, y: Tensor, rows: Tensor, levels: Levels | None = None) -> Self:
         """Measure the unmasked ``rows`` of ``batch x n x d`` X and ``batch x n`` y."""
         x_mean, x_scale = _moments(X, rows)
         y_mean, y_scale = (moment.squeeze(-1) for moment in _moments(y.unsqueeze(-1), rows))
@@ -45,11 +50,13 @@ class Scaling(NamedTuple):
             torch.where(x_scale > 0, x_scale, x_level),
             y_mean,
             torch.where(y_scale > 0, y_scale, y_level),
+            levels,
         )
 
     def inputs(self, X: Tensor) -> Tensor:
         """Standardise ``batch x k x d`` points."""
-        return (X - self.x_mean) / self.x_scale
+        x = (X - self.x_mean) / self.x_scale
+        return x if self.levels is None else self.levels.coded(X, x)
 
 
 def _moments(columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,12 +105,14 @@ def trend_gradient(x: Tensor, coefficients: Tensor) -> Tensor:
     return slopes
 
 
-def usable_terms(x: Tensor, rows: Tensor, trend: str) -> Tensor:
-    """Mask (``batch x p``) out redundant terms, and any degree that the rows cannot support."""
+def usable_terms(x: Tensor, rows: Tensor, trend: str, levels: Levels | None = None) -> Tensor:
+    """Mask (``batch x p``) out categories, redundant terms, and degrees that need more rows."""
     d, count = x.shape[-1], rows.sum(-1, keepdim=True)
     p = count_terms(trend, d)
     if trend == "auto":  # Shrunk slopes need no rows of their own.
-        return x.new_ones(*x.shape[:-2], p)
+        ones = x.new_ones(*x.shape[:-2], 1, d)
+        return trend_basis(ones if levels is None else levels.numbers(ones), p).squeeze(-2)
+    x = x if levels is None else levels.numbers(x)
     basis = trend_basis(x, p) * rows.unsqueeze(-1)
     gram = basis.mT @ basis
     threshold = _REDUNDANT * gram.diagonal(dim1=-2, dim2=-1).clamp_min(1)
@@ -135,6 +144,7 @@ class Design(NamedTuple):
         x_range: ``batch x 2 x d`` least value and span of each input, for the warps.
         y_range: ``batch x 2 x 1``, the same for the output.
         shrunk: ``batch x p`` mask of the terms whose coefficients have a unit prior, or None.
+        levels: Those of the inputs that are categories, whose x holds their codes; or None.
     """
 
     x: Tensor
@@ -146,6 +156,7 @@ class Design(NamedTuple):
     x_range: Tensor | None = None
     y_range: Tensor | None = None
     shrunk: Tensor | None = None
+    levels: Levels | None = None
 
     @classmethod
     def of(
@@ -158,11 +169,12 @@ class Design(NamedTuple):
         trend: str | Tensor,
     ) -> Self:
         """Standardise raw data. ``trend`` is a trend's name, or a mask of terms to keep using."""
-        x = scaling.inputs(X) * rows.unsqueeze(-1)
-        terms = usable_terms(x.detach(), rows, trend) if isinstance(trend, str) else trend
+        x, levels = scaling.inputs(X) * rows.unsqueeze(-1), scaling.levels
+        terms = usable_terms(x.detach(), rows, trend, levels) if isinstance(trend, str) else trend
         basis = trend_basis(x, terms.shape[-1]) * rows.unsqueeze(-1) * terms.unsqueeze(-2)
         noise = None if y_var is None else y_var / scaling.y_scale.square() * rows
-        return cls(x, (y - scaling.y_mean) / scaling.y_scale * rows, basis, rows, terms, noise)
+        y = (y - scaling.y_mean) / scaling.y_scale * rows
+        return cls(x, y, basis, rows, terms, noise, levels=levels)
 
     def ranges(self) -> tuple[Tensor, Tensor]:
         """The ``x_range`` and ``y_range`` of this data."""
@@ -210,7 +222,7 @@ class Design(NamedTuple):
         """With a last batch dimension of one, to broadcast against several shapes."""
         matrices = ("x", "basis", "x_range", "y_range")
         return Design._make(
-            None if part is None else part.unsqueeze(-3 if name in matrices else -2)
+            part.unsqueeze(-3 if name in matrices else -2) if isinstance(part, Tensor) else part
             for name, part in zip(self._fields, self, strict=True)
         )
 
@@ -225,7 +237,19 @@ class Design(NamedTuple):
 
     def take(self, index: Tensor) -> "Design":
         """Select members along the first dimension."""
-        return Design._make(None if part is None else part.index_select(0, index) for part in self)
+        return Design._make(
+            part.index_select(0, index) if isinstance(part, Tensor) else part for part in self
+        )
+
+    def start(self, log_theta: Tensor, log_nugget: Tensor) -> Parameters:
+        """``K`` thetas and nuggets as ``batch x K`` starts, with whatever else a fit needs."""
+        start = Parameters(log_theta, log_nugget)
+        if self.x_range is not None:
+            start = start._replace(shaping=Shaping.neutral(log_theta))
+        if self.levels is not None:
+            first = self.levels.first_placing(self.x, self.y, self.rows)
+            start = start._replace(placing=Placing(*(part.unsqueeze(-2) for part in first)))
+        return start.map(lambda part: part.expand(len(self.x), len(log_theta), -1))
 
     def nugget(self, parameters: Parameters) -> Tensor:
         """g where it is a nugget, and zero where the noise is known: ``batch x 1``."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from trk_torch.core.levels import Levels
 from trk_torch.core.linalg import diagonal
 from trk_torch.core.tracing import is_followed, is_recorded
 
@@ -78,6 +79,10 @@ class Kernel(ABC):
     def frequencies(self, draws: Tensor, interaction: Tensor) -> tuple[Tensor, Tensor]:
         """Turn ``batch x count x d`` frequencies of the RBF into its own, with their weights."""
         raise NotImplementedError(f"The {self.title} kernel has no sample paths.")
+
+    def over(self, levels: Levels | None) -> "Kernel":
+        """The same for points that have the columns of these levels."""
+        return self
 
 
 class Radial(Kernel):
@@ -201,15 +206,33 @@ class Additive(Kernel):
 
     title, has_interaction = "additive", True
 
+    def __init__(self, levels: Levels | None = None) -> None:
+        self.levels = levels
+
+    def over(self, levels: Levels | None) -> Kernel:
+        return self if levels is None else Additive(levels)
+
+    def _by_input(self, squares: Tensor) -> Tensor:
+        """Each D_k, from the squares of ``_gaps``. A category's columns are one input."""
+        if self.levels is None:
+            return squares
+        return self.levels.summed(squares.movedim(-3, -1)).movedim(-1, -3)
+
     def __call__(self, left: Tensor, right: Tensor, interaction: Tensor | None = None) -> Tensor:
         assert interaction is not None
         rho = interaction.sigmoid()[..., None, None]
         if is_followed(left, right, rho):
             return _by_rows(
-                left, right, lambda gaps: _product(1 - rho + rho * torch.exp(-gaps * gaps))
+                left,
+                right,
+                lambda gaps: _product(1 - rho + rho * torch.exp(-self._by_input(gaps * gaps))),
             )
         return _by_rows(
-            left, right, lambda gaps: gaps.mul_(gaps).neg_().exp_().mul_(rho).add_(1 - rho).prod(-3)
+            left,
+            right,
+            lambda gaps: (
+                self._by_input(gaps.mul_(gaps)).neg_().exp_().mul_(rho).add_(1 - rho).prod(-3)
+            ),
         )
 
     def gram(self, points: Tensor, interaction: Tensor | None) -> Gram:
@@ -219,7 +242,8 @@ class Additive(Kernel):
     def sums(self, gram: Gram, x: Tensor, weights: Tensor, columns: Tensor, a: Tensor) -> Sums:
         (points, interaction), matrix = gram.saved, gram.matrix
         diagonal(matrix).zero_()
-        logit, d = interaction[..., None, None], x.shape[-1]
+        logit, levels = interaction[..., None, None], self.levels
+        d = x.shape[-1] if levels is None else levels.membership.shape[-1]
         # Input by input: the columns and a for the products, and x and 1 for the pull.
         plain = (
             torch.cat([columns, a.expand_as(x).unsqueeze(-1)], -1).permute(0, 2, 3, 1).contiguous()
@@ -227,8 +251,9 @@ class Additive(Kernel):
         weighted = torch.stack([x.mT, torch.ones_like(x.mT)], -2)
         change, products, pulls = matrix * (-d * interaction.sigmoid().unsqueeze(-1)), [], []
         for rows, gaps in _gaps(points, points):
-            decay = torch.addcmul(logit, gaps, gaps, value=-1, out=gaps).sigmoid_()
+            decay = self._by_input(gaps.mul_(gaps)).neg_().add_(logit).sigmoid_()
             change[:, rows] += decay.mul_(matrix[:, None, rows]).sum(1)
+            decay = decay if levels is None else levels.widened(decay, 1)
             products.append(plain @ decay.mT)
             pulls.append(weighted @ decay.mul_(weights[:, None, rows]).mT)
         product, total = torch.cat(products, -1).permute(0, 3, 1, 2).tensor_split([-1], -1)
@@ -238,10 +263,12 @@ class Additive(Kernel):
 
     def frequencies(self, draws: Tensor, interaction: Tensor) -> tuple[Tensor, Tensor]:
         # Each input takes part with probability rho, but is drawn at least often enough for pairs.
-        rho = interaction.sigmoid().unsqueeze(-1)
-        often = rho.clamp_min(min(0.5, 2 / draws.shape[-1]))
-        taking = torch.rand_like(draws) < often
-        return draws * taking, torch.where(taking, rho / often, (1 - rho) / (1 - often)).prod(-1)
+        rho, levels = interaction.sigmoid().unsqueeze(-1), self.levels
+        d = draws.shape[-1] if levels is None else levels.membership.shape[-1]
+        often = rho.clamp_min(min(0.5, 2 / d))
+        taking = torch.rand_like(draws[..., :d]) < often
+        weights = torch.where(taking, rho / often, (1 - rho) / (1 - often)).prod(-1)
+        return draws * (taking if levels is None else levels.widened(taking)), weights
 
 
 def _product(factors: Tensor) -> Tensor:
@@ -279,18 +306,20 @@ KERNELS: dict[str, Kernel] = {
 KernelNames = str | tuple[str, ...]
 
 
-def kernel_named(names: KernelNames) -> Kernel:
+def kernel_named(names: KernelNames, levels: Levels | None = None) -> Kernel:
     """The kernel of a batch."""
     if isinstance(names, str):
-        return KERNELS[names]
-    return KERNELS[names[0]] if len(set(names)) == 1 else _Several(names)
+        return KERNELS[names].over(levels)
+    return KERNELS[names[0]].over(levels) if len(set(names)) == 1 else _Several(names, levels)
 
 
 class _Several(Kernel):
     """Hands each run of members in the last batch dimension to its own kernel."""
 
-    def __init__(self, names: Sequence[str]) -> None:
-        runs = [(KERNELS[name], len(list(run))) for name, run in itertools.groupby(names)]
+    def __init__(self, names: Sequence[str], levels: Levels | None) -> None:
+        runs = [
+            (KERNELS[name].over(levels), len(list(run))) for name, run in itertools.groupby(names)
+        ]
         self.kernels, self.sizes = [kernel for kernel, _ in runs], [size for _, size in runs]
 
     def _runs(self, interaction: Tensor | None, *matrices: Tensor) -> Iterator[Any]:

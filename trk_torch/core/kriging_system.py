@@ -17,10 +17,11 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, trend_basis
-from trk_torch.core.kernels import KernelNames, kernel_named
+from trk_torch.core.kernels import Kernel, KernelNames, kernel_named
+from trk_torch.core.levels import kernel_points
 from trk_torch.core.likelihood import added_diagonal, factorize_raising_floor, profile, reshape
 from trk_torch.core.linalg import invert_lower, solve_triangular
-from trk_torch.core.parameters import Parameters
+from trk_torch.core.parameters import Parameters, Placing
 from trk_torch.core.warps import Warp
 
 # The share of the output's variance from which the floor is no longer mere rounding.
@@ -46,6 +47,7 @@ class KrigingSystem(NamedTuple):
         interaction: ``batch x 1``, for the kernel of a learned shape.
         warps: Those of its inputs and its output. Means and variances are of the warped output.
         added: ``batch x n`` noise of each row over sigma^2, beyond the floor.
+        placing: The parameters of the design's levels, if it has any.
     """
 
     design: Design
@@ -61,6 +63,7 @@ class KrigingSystem(NamedTuple):
     interaction: Tensor | None = None
     warps: tuple[Warp, Warp] | None = None
     added: Tensor | None = None
+    placing: Placing | None = None
 
     @classmethod
     def solve(
@@ -119,7 +122,7 @@ class KrigingSystem(NamedTuple):
         return cls(
             design,
             kernel,
-            (0.5 * parameters.log_theta.unsqueeze(-2)).exp(),
+            parameters.root_theta,
             floor,
             factor.cholesky_factor,
             trend_factor,
@@ -129,6 +132,7 @@ class KrigingSystem(NamedTuple):
             solve_triangular(factor.cholesky_factor.mT, residual, upper=True).squeeze(-1),
             parameters.interaction,
             added=added_diagonal(design, parameters),
+            placing=parameters.placing,
         )
 
     @property
@@ -166,12 +170,19 @@ class KrigingSystem(NamedTuple):
         """``batch x q x d`` points as the kernel and the trend see them."""
         return x if self.warps is None else self.warps[0](x, of_inputs=True)
 
+    @property
+    def correlation(self) -> Kernel:
+        """The correlation function, of ``points``."""
+        return kernel_named(self.kernel, self.design.levels)
+
+    def points(self, x: Tensor) -> Tensor:
+        """Warped points as the kernel takes them."""
+        return kernel_points(x, self.root_theta, self.design.levels, self.placing)
+
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """k (``batch x q x n``) and f (``batch x q x p``) at ``batch x q x d`` warped points."""
         design = self.design
-        k = kernel_named(self.kernel)(
-            x * self.root_theta, design.x * self.root_theta, self.interaction
-        )
+        k = self.correlation(self.points(x), self.points(design.x), self.interaction)
         return (
             k.mul_(design.rows.unsqueeze(-2)),
             trend_basis(x, design.terms.shape[-1]) * design.terms.unsqueeze(-2),

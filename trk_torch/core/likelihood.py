@@ -8,7 +8,7 @@ to its diagonal, and beta is always profiled out.
 - Known noise: w_i is the variance of point i, and g = 1 / sigma^2.
 
 Under a learned shape the data is warped first, and the likelihood gains the output's Jacobian and
-the warps' penalty. Shrunk slopes are integrated out under their prior.
+the penalties on warps and levels. Shrunk slopes are integrated out under their prior.
 """
 
 import math
@@ -20,6 +20,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
 from trk_torch.core.kernels import Gram, KernelNames, kernel_named
+from trk_torch.core.levels import kernel_points, level_penalty
 from trk_torch.core.linalg import diagonal, upper_factor
 from trk_torch.core.parameters import Parameters
 from trk_torch.core.warps import Warp, warp_penalty
@@ -90,8 +91,8 @@ def reshape(design: Design, parameters: Parameters) -> tuple[Design, tuple[Warp,
 
 def factorize(design: Design, parameters: Parameters, kernel: KernelNames, floor: Tensor) -> Factor:
     """Build and factorise the R of a shaped design, with a ``batch`` nugget floor."""
-    points = design.x * (0.5 * parameters.log_theta.unsqueeze(-2)).exp()
-    gram = kernel_named(kernel).gram(points, parameters.interaction)
+    points = kernel_points(design.x, parameters.root_theta, design.levels, parameters.placing)
+    gram = kernel_named(kernel, design.levels).gram(points, parameters.interaction)
     rows = design.rows
     # A masked row becomes a row of the identity.
     matrix = gram.matrix.mul_(rows.unsqueeze(-1)).mul_(rows.unsqueeze(-2))
@@ -198,4 +199,6 @@ def evaluate(
     value, sigma2 = profile(shaped, parameters, factor, config)
     if warps is not None:
         value = value + warp_cost(design, shaped, parameters, warps[1], config)
+    if parameters.placing is not None:
+        value = value + level_penalty(parameters.placing)
     return Evaluation(value, sigma2, shaped, warps, factor)

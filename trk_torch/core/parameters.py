@@ -36,18 +36,32 @@ class Shaping(NamedTuple):
         return cls(torch.zeros_like(log_theta), zero, zero.clone(), log_slope)
 
 
+class Placing(NamedTuple):
+    """The parameters of ``L`` levels. See ``core.levels``.
+
+    Attributes:
+        position: ``batch x L`` z.
+        log_own: ``batch x L`` ln u.
+    """
+
+    position: Tensor
+    log_own: Tensor
+
+
 class Parameters(NamedTuple):
     """The parameters of ``batch`` members, or anything that has a number for each of them.
 
     Attributes:
         log_theta: ``batch x d`` ln theta.
         log_nugget: ``batch x 1`` ln g. See ``core.likelihood`` for g.
-        shaping: The rest, unless the model is a plain one.
+        shaping: Those of a learned shape, unless the model is a plain one.
+        placing: Those of the levels, if there are categories. Such a model is never plain.
     """
 
     log_theta: Tensor
     log_nugget: Tensor
     shaping: Shaping | None = None
+    placing: Placing | None = None
 
     @classmethod
     def unpack(cls, vector: Tensor, d: int) -> Self:
@@ -55,23 +69,40 @@ class Parameters(NamedTuple):
         if vector.shape[-1] == d + 1:
             log_theta, log_nugget = vector.split_with_sizes([d, 1], -1)
             return cls(log_theta, log_nugget)
-        log_theta, log_nugget, *rest = vector.split_with_sizes([d, 1, d, 1, 1, 1], -1)
-        return cls(log_theta, log_nugget, Shaping(*rest))
+        sizes = [d, 1, d, 1, 1, 1]
+        if levels := (vector.shape[-1] - sum(sizes)) // 2:
+            sizes += [levels, levels]
+        log_theta, log_nugget, *rest = vector.split_with_sizes(sizes, -1)
+        shaping, placing = rest[: len(Shaping._fields)], rest[len(Shaping._fields) :]
+        return cls(log_theta, log_nugget, Shaping(*shaping), Placing(*placing) if placing else None)
 
     def pack(self) -> Tensor:
         """The ``batch x q`` vectors."""
-        return torch.cat([self.log_theta, self.log_nugget, *(self.shaping or ())], -1)
+        optional = *(self.shaping or ()), *(self.placing or ())
+        return torch.cat([self.log_theta, self.log_nugget, *optional], -1)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Parameters":
         """Apply a function to every part."""
         shaping = self.shaping and Shaping(*map(function, self.shaping))
-        return Parameters(function(self.log_theta), function(self.log_nugget), shaping)
+        placing = self.placing and Placing(*map(function, self.placing))
+        return Parameters(function(self.log_theta), function(self.log_nugget), shaping, placing)
+
+    @property
+    def root_theta(self) -> Tensor:
+        """``batch x 1 x d`` square roots of theta."""
+        return (0.5 * self.log_theta.unsqueeze(-2)).exp()
 
     @property
     def learned(self) -> Shaping:
         """``shaping``, where there must be one."""
         assert self.shaping is not None
         return self.shaping
+
+    @property
+    def placed(self) -> Placing:
+        """``placing``, where there must be one."""
+        assert self.placing is not None
+        return self.placing
 
     @property
     def interaction(self) -> Tensor | None:

@@ -14,7 +14,7 @@ from trk_torch.core.design import Design
 from trk_torch.core.kernels import KERNELS
 from trk_torch.core.likelihood import Derivatives
 from trk_torch.core.newton import Minimum, minimize
-from trk_torch.core.parameters import NO_NUGGET, Parameters, Shaping
+from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.core.surface import Surface
 from trk_torch.core.theta_fitter import USUAL_START, OnFinished
@@ -29,13 +29,17 @@ def finest_theta(n: int) -> float:
 
 
 class Shape(NamedTuple):
-    """One way to model an output, and the nugget that its fit starts from."""
+    """One way to model an output, and the nugget that its fit starts from.
+
+    Unless it ``places_levels``, a category's levels are all equally unlike.
+    """
 
     kernel: str
     trend: TrendName
     warp: WarpName
     penalty: Penalty | None
     nugget: float
+    places_levels: bool = True
 
     def __str__(self) -> str:
         warps = {"none": "", "both": ", warped"}.get(self.warp, f", warped {self.warp}")
@@ -46,10 +50,10 @@ class Shape(NamedTuple):
         d = design.x.shape[-1]
         # The additive kernel sees each input's distance alone, and the others see their sum.
         usual = USUAL_START / (1 if KERNELS[self.kernel].has_interaction else d)
-        log_theta = design.x.new_full((d,), math.log(config.theta_start or usual))
+        log_theta = design.x.new_full((1, d), math.log(config.theta_start or usual))
         level = NO_NUGGET if config.noise == "none" else math.log(self.nugget)
-        log_nugget = design.x.new_full((1,), level if design.noise is None else 0.0)
-        return Parameters(log_theta, log_nugget, Shaping.neutral(log_theta)).pack()
+        log_nugget = design.x.new_full((1, 1), level if design.noise is None else 0.0)
+        return design.start(log_theta, log_nugget).pack()[0, 0]
 
     def bounds(self, design: Design, config: Config) -> Tensor:
         """The ``2 x 1 x q`` bounds for a batch of one design."""
@@ -60,8 +64,11 @@ class Shape(NamedTuple):
             config, kernel=self.kernel, warp=self.warp, theta_bounds=(low, high), theta_start=None
         )
         bounds = packed_bounds(design, own)
+        named = Parameters.unpack(bounds, design.x.shape[-1])
         if self.trend == "constant":  # In one batch with shrunk slopes, its own are shrunk away.
-            Parameters.unpack(bounds, design.x.shape[-1]).learned.log_slope.fill_(-SLOPE_LIMIT)
+            named.learned.log_slope.fill_(-SLOPE_LIMIT)
+        for part in () if self.places_levels else named.placing or ():
+            part.zero_()
         return bounds
 
 

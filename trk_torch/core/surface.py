@@ -29,6 +29,7 @@ class Surface:
         self.design, self.config, self.kernels = design, config, kernels
         self.counts = design.rows.sum(-1)
         _, n, d = design.x.shape
+        d += 0 if design.levels is None else 2 * len(design.levels.value)
         self.chunks = Chunks(member_bytes(n, d, design.terms.shape[-1]), config, design.x.device)
 
     def unpack(self, points: Tensor) -> Parameters:

@@ -40,11 +40,14 @@ class Surrogate(torch.nn.Module):
     """Maps ``k x d`` points to the mean and the standard deviation, each ``k`` or ``k x m``.
 
     It computes in float64, and answers in the points' type. Do not cast it to float32.
+
+    Attributes:
+        levels: Each category's levels, as in ``TRKModel.levels``. An unknown one gives NaN.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, levels: dict[str, Any]) -> None:
         super().__init__()
-        system = solution.system
+        system, self.levels = solution.system, levels
         inverses = invert_lower(system.cholesky_factor), invert_lower(system.trend_factor)
         self.layout = self._hold((solution, *inverses), "part")
 

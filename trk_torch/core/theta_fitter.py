@@ -22,11 +22,7 @@ from trk_torch.core.bounds import packed_bounds, plain_bounds
 from trk_torch.core.likelihood import Derivatives
 from trk_torch.core.newton import GiveUp, Minimum, minimize
 from trk_torch.core.objective import penalize, psi
-from trk_torch.core.parameters import (
-    NO_NUGGET,
-    Parameters,
-    Shaping,
-)
+from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.pattern import pattern_search
 from trk_torch.core.penalties import Weights
 from trk_torch.core.surface import Surface
@@ -194,13 +190,11 @@ class ThetaFitter(Surface):
 
     def _common(self, thetas: list[float], levels: tuple[float, ...]) -> Tensor:
         """For each design, every pair of a common theta and a level of ln g."""
-        size, _, d = self.design.x.shape
+        d = self.design.x.shape[-1]
         low, high = self.config.theta_bounds
         logs = [math.log(min(max(theta, low), high)) for theta in thetas]
         log, level = self.design.x.new_tensor(list(itertools.product(logs, levels))).split(1, -1)
-        log_theta = log.expand(-1, d)
-        shaping = None if self.design.x_range is None else Shaping.neutral(log_theta)
-        return Parameters(log_theta, level, shaping).pack().expand(size, -1, -1)
+        return self.design.start(log.expand(-1, d), level).pack()
 
     def _descend(
         self, owner: Tensor, start: Tensor, weights: Weights | None, on_finished: OnFinished = None

@@ -10,7 +10,16 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
+from trk_torch.core.levels import Levels
 from trk_torch.core.tracing import is_transformed
+from trk_torch.data.categories import (
+    Categories,
+    asked_columns,
+    cells_of,
+    coded,
+    find_levels,
+    inferred_columns,
+)
 from trk_torch.data.layout import numbered
 from trk_torch.data.messages import DataError, Message, listed
 
@@ -22,7 +31,7 @@ class TrainingData(NamedTuple):
     """Checked data: ``batch x n x d`` X, ``batch x n x m`` Y and variances, and column names.
 
     ``groups`` numbers the ``n`` rows' groups, if the user gave any. ``single`` says that X
-    was a float32 tensor.
+    was a float32 tensor. ``notes`` say how it was read.
     """
 
     X: Tensor
@@ -32,6 +41,17 @@ class TrainingData(NamedTuple):
     output_names: Names
     groups: Tensor | None = None
     single: bool = False
+    categories: Categories | None = None
+    notes: tuple[Message, ...] = ()
+
+    def levels(self, config: Config, transformed: Tensor | None = None) -> Levels | None:
+        """The categories' levels as the core takes them, in X or in what a transform makes it."""
+        X = self.X if transformed is None else transformed
+        if self.categories and config.optimizer == "pattern":
+            raise ValueError("optimizer='pattern' fits no categories. Use optimizer='gradient'.")
+        if self.categories and X.shape != self.X.shape:
+            raise ValueError("input_transform moves the columns of cat_dims. Apply it beforehand.")
+        return Levels.found_in(X, self.Y[..., 0], list(self.categories or ()))
 
 
 def check_config(config: object) -> None:
@@ -71,8 +91,8 @@ def column_names(table: Any) -> Names:
     return (name,) if isinstance(name, str) else None
 
 
-def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
-    """A float64 tensor of real numbers. A tensor keeps its gradient."""
+def as_tensor(name: str, value: Any, device: torch.device, columns: Names = None) -> Tensor:
+    """A float64 tensor of real numbers. A tensor keeps its gradient. Errors name ``columns``."""
     if isinstance(value, Tensor) and not value.is_complex():
         return value.to(device=device, dtype=torch.float64)
     try:
@@ -84,13 +104,13 @@ def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
             array[np.ma.getmaskarray(value)] = np.nan
         return torch.from_numpy(array).to(device)
     except (TypeError, ValueError, RuntimeError) as error:
-        place = name
-        if hasattr(value, "columns") and len(set(value.columns)) == len(value.columns):
-            for column in value.columns:
-                as_tensor(f"Column {column!r} of {name}", value[column], device)
+        columns = columns or column_names(value)
+        if columns and (cells := cells_of(value)).shape[1:] == (len(columns),):
+            for column, own in zip(columns, cells.T, strict=True):
+                as_tensor(f"Column {column!r} of {name}", own, device)
         raise ValueError(
-            f"{place} is not an array of real numbers ({error}). Give it rows of equal length, "
-            "and convert or drop text, dates and missing values."
+            f"{name} is not an array of real numbers ({error}). Give it rows of equal length, "
+            "convert or drop dates and missing values, and name any inputs of text in categorical=."
         ) from None
 
 
@@ -159,6 +179,28 @@ def _check_matrix(name: str, X: Tensor) -> None:
         )
 
 
+def _read_categories(
+    X: Any, name: str, input_names: Sequence[str] | None, asked: Any, numeric_too: bool
+) -> tuple[Any, Categories, tuple[Message, ...]]:
+    """X with numbers for its levels, its categories, and notes on their spelling."""
+    inferred = inferred_columns(X, numeric_too)
+    if (asked is None and not inferred) or (cells := cells_of(X)).ndim < 2:
+        return X, {}, ()
+    d, argument = cells.shape[-1], "cat_dims" if name == "train_X" else "categorical"
+    names = labels(_given_names("input_names", input_names, X, d), "x", d)
+    named = [] if asked is None else asked_columns(argument, asked, names)
+    categories, notes = {}, []
+    for k in sorted({*inferred, *named}):
+        categories[k], said = find_levels(cells[..., k], names[k])
+        notes += said
+        if k not in named and len(categories[k]) == len(cells) > 2:
+            text = (
+                f"Column {names[k]!r} of {name} has other text in every row, like a name. Drop it."
+            )
+            raise DataError(Message(text, columns=(names[k],)))
+    return coded(X, categories, names), categories, tuple(notes)
+
+
 @torch.inference_mode(False)  # So that the copies can take part in autograd later.
 def training_data(
     X: Any,
@@ -170,11 +212,21 @@ def training_data(
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     groups: Any = None,
+    categorical: Any = None,
+    config: Config | None = None,
 ) -> TrainingData:
-    """Check and copy training data. ``names`` are the caller's names for the three arguments."""
+    """Check and copy training data. ``names`` are the caller's names for the three arguments.
+
+    Under a ``config`` with a fixed shape, bool and category columns of numbers stay numbers.
+    """
     x_name, y_name, var_name = names
     device = resolve_device(device, X)
-    inputs, outputs = as_tensor(x_name, X, device), as_tensor(y_name, y, device)
+    learned = isinstance(config, Config) and config.averages
+    numbers, categories, notes = _read_categories(X, x_name, input_names, categorical, learned)
+    inputs, outputs = (
+        as_tensor(x_name, numbers, device, column_names(X)),
+        as_tensor(y_name, y, device),
+    )
     _check_matrix(x_name, inputs)
     if inputs.numel() == 0:
         raise ValueError(f"{x_name} has no rows. Pass at least one.")
@@ -227,6 +279,8 @@ def training_data(
         output_names,
         None if groups is None else _group_numbers(groups, inputs.shape[-2]),
         isinstance(X, Tensor) and X.dtype == torch.float32,
+        categories,
+        notes,
     )
 
 
@@ -246,9 +300,14 @@ def select_columns(X: Any, names: Names) -> Any:
     return X[[found[name] for name in names]]
 
 
-def prediction_points(X: Any, d: int, names: Names, device: torch.device) -> Tensor:
+def prediction_points(
+    X: Any, d: int, names: Names, device: torch.device, categories: Categories | None = None
+) -> Tensor:
     """Check ``batch x k x d`` points to predict at."""
-    points = as_tensor("X", select_columns(X, names), device)
+    X = select_columns(X, names)
+    points = as_tensor(
+        "X", coded(X, categories or {}, labels(names, "x", d)), device, column_names(X)
+    )
     _check_matrix("X", points)
     if points.shape[-1] != d:
         raise ValueError(

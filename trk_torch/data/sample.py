@@ -9,16 +9,21 @@ from torch import Tensor
 
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling, count_terms
+from trk_torch.core.levels import Levels
 from trk_torch.core.memory import member_bytes, require_memory
+from trk_torch.data.checks import TrainingData
 from trk_torch.data.layout import Groups, find_groups, numbered
 from trk_torch.data.messages import DataError, Message
 from trk_torch.data.repeats import Repeats, find_repeats
 
 
-def check_size(X: Tensor, config: Config, models: int = 1) -> None:
-    """Refuse ``... x n x d`` data whose exact GPs would not fit in memory."""
-    n, d = X.shape[-2:]
-    needed = member_bytes(n, d, count_terms(config.trend, d)) + (models - 1) * 32.0 * n * n
+def check_size(data: TrainingData, config: Config) -> None:
+    """Refuse data whose exact GPs would not fit in memory."""
+    X, models = data.X, data.Y[..., 0, :].numel()
+    (n, d), levels = X.shape[-2:], sum(map(len, (data.categories or {}).values()))
+    needed = (
+        member_bytes(n, d + 2 * levels, count_terms(config.trend, d)) + (models - 1) * 32.0 * n * n
+    )
     require_memory(
         needed,
         X.device,
@@ -63,6 +68,7 @@ class Sample(NamedTuple):
         repeats: Which rows repeat others.
         config: The options, with the noise mode that the data calls for.
         groups: ``n`` numbers, on the CPU, of the groups that the user gave, or None.
+        levels: Those of the inputs that are categories, or None.
     """
 
     X: Tensor
@@ -71,6 +77,7 @@ class Sample(NamedTuple):
     repeats: Repeats
     config: Config
     groups: Tensor | None = None
+    levels: Levels | None = None
 
     @classmethod
     def of(
@@ -80,22 +87,30 @@ class Sample(NamedTuple):
         y_var: Tensor | None,
         config: Config,
         groups: Tensor | None = None,
+        levels: Levels | None = None,
     ) -> Self:
         repeats = find_repeats(X, y, y_var)
         check_conflicts(repeats, y_var, config)
         if repeats.conflict.any():
             config = replace(config, noise="estimate")
-        return cls(X, y, y_var, repeats, config, groups)
+        return cls(X, y, y_var, repeats, config, groups, levels)
 
     def to(self, device: torch.device) -> Self:
         y_var = None if self.y_var is None else self.y_var.to(device)
-        return self._replace(X=self.X.to(device), y=self.y.to(device), y_var=y_var)
+        levels = self.levels and self.levels.to(device)
+        return self._replace(X=self.X.to(device), y=self.y.to(device), y_var=y_var, levels=levels)
+
+    @property
+    def numbers(self) -> Tensor:
+        """X with zeros in place of its categories, which have no distances or order."""
+        return self.X if self.levels is None else self.levels.numbers(self.X)
 
     def own_order(self) -> Tensor:
         """The rows but for copies, from the centre outwards, in whatever order they came."""
         kept = (~self.repeats.copy).nonzero().squeeze(-1)
-        X, y = self.X[kept], self.y[kept]
+        X, y = self.numbers[kept], self.y[kept]
         x = Scaling.of(X, y, torch.ones_like(y)).inputs(X)
+        X = X if self.levels is None else self.levels.coded(self.X[kept], X)
         # Symmetric designs have equal radii, which rounding must not tell apart.
         keys = (y, *X.T.flip(0), x.square().sum(-1).round(decimals=6))
         return kept[np.lexsort([key.cpu().numpy() for key in keys]).tolist()]
@@ -104,21 +119,25 @@ class Sample(NamedTuple):
         """The sample of some rows."""
         y_var = None if self.y_var is None else self.y_var[rows]
         groups = None if self.groups is None else self.groups[rows.cpu()]
-        return self.of(self.X[rows], self.y[rows], y_var, self.config, groups)
+        return self.of(self.X[rows], self.y[rows], y_var, self.config, groups, self.levels)
 
     def grouped(self, least: int) -> Groups:
         """The user's groups, or those that the rows show. See ``data.layout``."""
         if self.groups is not None:
             return Groups(numbered(self.groups.numpy()), "groups")
-        return find_groups(self.X.cpu().numpy(), self.repeats.site.cpu().numpy(), least)
+        X, sites = self.numbers.cpu().numpy(), self.repeats.site.cpu().numpy()
+        if self.levels is not None and (settings := numbered(X)).max() >= 2 * least:
+            sites = settings  # A new point is new in every level at once.
+        return find_groups(X, sites, least)
 
     def designs(self, index: Tensor, rows: Tensor) -> tuple[Design, Scaling]:
         """``F`` designs from ``F x k`` row numbers and masks, each standardised by itself."""
         X, y = self.X[index], self.y[index]
         y_var = None if self.y_var is None else self.y_var[index]
-        scaling = Scaling.of(X, y, rows)
+        scaling = Scaling.of(X, y, rows, self.levels)
         design = Design.of(X, y, y_var, rows, scaling, self.config.trend)
-        return design if self.config.is_plain else design.shapeable(self.config.trend), scaling
+        plain = self.config.is_plain and self.levels is None
+        return design if plain else design.shapeable(self.config.trend), scaling
 
     def whole(self) -> Design:
         """A batch of one design: every row that is not a copy."""

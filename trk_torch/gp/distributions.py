@@ -19,7 +19,7 @@ from torch import Tensor
 
 from trk_torch.core.blind_spots import BlindSpots
 from trk_torch.core.design import Scaling
-from trk_torch.core.kernels import KernelNames, kernel_named
+from trk_torch.core.kernels import Kernel
 from trk_torch.core.kriging_system import KrigingSystem, relative_variance
 from trk_torch.core.mixture import Mixture, pool
 
@@ -78,7 +78,7 @@ class TrainingPrior(MultivariateNormal):
 class _LazyCovariance(LinearOperator):
     """A covariance whose diagonal needs no q x q matrix. Its first part is ``batch x q x any``."""
 
-    kernel: KernelNames
+    kernel: Kernel
     _dense: Tensor | None = None
 
     @abstractmethod
@@ -146,12 +146,12 @@ class KrigingCovariance(_LazyCovariance):
     """sigma^2 (k(x, x') - V'V + U'U + floor I).
 
     Args:
-        points: ``batch x q x d`` standardised points times sqrt(theta).
+        points: ``batch x q x any`` points, as the kernel takes them.
         explained: ``batch x n x q`` V.
         trend: ``batch x p x q`` U.
         sigma2: ``batch x 1 x 1`` process variance.
         floor: ``batch x 1 x 1`` nugget floor.
-        kernel: The correlation function's name.
+        kernel: The correlation function.
     """
 
     def __init__(
@@ -161,7 +161,7 @@ class KrigingCovariance(_LazyCovariance):
         trend: Tensor,
         sigma2: Tensor,
         floor: Tensor,
-        kernel: KernelNames,
+        kernel: Kernel,
     ) -> None:
         super().__init__(points, explained, trend, sigma2, floor, kernel=kernel)
         self.kernel = kernel
@@ -172,7 +172,7 @@ class KrigingCovariance(_LazyCovariance):
 
     def _off_diagonal(self) -> Tensor:
         points, explained, trend, sigma2, _ = self._args
-        prior = kernel_named(self.kernel)(points, points)
+        prior = self.kernel(points, points)
         return sigma2 * (prior - explained.mT @ explained + trend.mT @ trend)
 
     def _resolution(self) -> Tensor:
@@ -187,7 +187,7 @@ class AveragedCovariance(_LazyCovariance):
         variance: ``batch x q x 1`` diagonal.
         gains: ``batch x K x q x 1`` diagonals of G, which carry the weights and undo the warps.
         offsets: ``batch x any x q`` m: the shapes' weighted departures, and any hidden effects.
-        points: ``batch x K x q x d``, as in ``KrigingCovariance``.
+        points: ``batch x K x q x any``, as in ``KrigingCovariance``.
         explained: ``batch x K x n x q``.
         trend: ``batch x K x p x q``.
         floor: ``batch x K x 1 x 1``.
@@ -195,7 +195,7 @@ class AveragedCovariance(_LazyCovariance):
         kernel: The shapes' kernels.
     """
 
-    def __init__(self, *parts: Tensor, kernel: KernelNames) -> None:
+    def __init__(self, *parts: Tensor, kernel: Kernel) -> None:
         super().__init__(*parts, kernel=kernel)
         self.kernel = kernel
 
@@ -204,7 +204,7 @@ class AveragedCovariance(_LazyCovariance):
 
     def _off_diagonal(self) -> Tensor:
         _, gains, offsets, points, explained, trend, _, interaction = self._args
-        prior = kernel_named(self.kernel)(points, points, interaction)
+        prior = self.kernel(points, points, interaction)
         own = (prior - explained.mT @ explained + trend.mT @ trend) * (gains * gains.mT)
         return own.sum(-3) + offsets.mT @ offsets
 
@@ -219,13 +219,13 @@ def kriging_normal(system: KrigingSystem, scaling: Scaling, X: Tensor) -> Krigin
     features = system.features(x)
     mean = torch.addcmul(scaling.y_mean, system.mean(*features), scaling.y_scale)
     parts = (
-        x * system.root_theta,
+        system.points(x),
         *system.covariance_roots(*features),
         system.sigma2[..., None, None] * scaling.y_scale.square().unsqueeze(-1),
         system.floor[..., None, None],
     )
     points, explained, trend, sigma2, floor = (p.expand(*mean.shape[:-1], -1, -1) for p in parts)
-    covariance = KrigingCovariance(points, explained, trend, sigma2, floor, system.kernel)
+    covariance = KrigingCovariance(points, explained, trend, sigma2, floor, system.correlation)
     return KrigingNormal(mean, covariance)
 
 
@@ -260,9 +260,9 @@ def averaged_normal(
         offsets,
         *(
             part.expand(*stacked, -1, -1)
-            for part in (x * system.root_theta, *roots, floor.unsqueeze(-1))
+            for part in (system.points(x), *roots, floor.unsqueeze(-1))
         ),
         system.interaction.expand(*stacked, -1),
-        kernel=system.kernel,
+        kernel=system.correlation,
     )
     return KrigingNormal(torch.addcmul(scaling.y_mean, mean, scaling.y_scale), covariance)

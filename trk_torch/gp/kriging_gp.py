@@ -100,6 +100,7 @@ class KrigingGP(SolvedGP, FantasizeMixin):
             return super().__call__(x)
         if x.shape[-1] != (d := self.train_inputs[0].shape[-1]):
             raise ValueError(f"X has {x.shape[-1]} columns. Pass the model's {d} inputs.")
+        self._check_levels(x)
         system, average = (solved := self._solved()).system, solved.average
         if average is None:
             return kriging_normal(system, self._scaling, x)
@@ -242,7 +243,7 @@ class KrigingGP(SolvedGP, FantasizeMixin):
 
         axis = self.variance_scale.dim() - 1
         for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-            if "_transform." not in name:
+            if "_transform." not in name and ".level_" not in name:
                 tensor.data = pick(tensor.data, -2 if name.endswith((".known", ".given")) else axis)
         model.train_inputs = (pick(self.train_inputs[0], -3),)
         model.train_targets = pick(self.train_targets, -2)

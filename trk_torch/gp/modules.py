@@ -20,7 +20,8 @@ from torch.nn import Parameter
 from trk_torch.core.config import Config
 from trk_torch.core.design import count_terms, trend_basis
 from trk_torch.core.kernels import KERNELS
-from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS
+from trk_torch.core.levels import Levels, kernel_points
+from trk_torch.core.parameters import NO_NUGGET, NUGGET_BOUNDS, PRECISION_BOUNDS, Placing
 from trk_torch.gp.distributions import TrainingPrior
 
 _LOG_TWO = math.log(2)
@@ -84,9 +85,13 @@ class ThetaMaternKernel(_ThetaLengthscale, MaternKernel):
 
 
 class ThetaKernel(_ThetaLengthscale, Kernel):
-    """Any of ``core.kernels``. The model writes each member's ``code`` and ``interaction``."""
+    """Any of ``core.kernels``. The model writes each member's ``code`` and ``interaction``.
+
+    With categories, it also writes the ``levels``, and the parts of their ``Placing``.
+    """
 
     has_lengthscale = True
+    levels: Levels | None = None
 
     def __init__(self, bounds: tuple[float, float], name: str, **options: Any) -> None:
         super().__init__(bounds, **options)
@@ -96,12 +101,20 @@ class ThetaKernel(_ThetaLengthscale, Kernel):
         self.register_buffer("code", code, persistent=False)
         self.register_buffer("interaction", torch.zeros_like(code), persistent=False)
 
+    def _points(self, x: Tensor) -> Tensor:
+        scaled, root_theta = x / self.input_scale, (0.5 * self.log_theta).exp().unsqueeze(-2)
+        if self.levels is None:
+            return scaled * root_theta
+        placing = Placing(self.position, self.log_own)
+        return kernel_points(self.levels.coded(x, scaled), root_theta, self.levels, placing)
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        left, right = (x / (math.sqrt(2) * self.lengthscale) for x in (x1, x2))
+        left, right = self._points(x1), self._points(x2)
         if diag and x1.equal(x2):
             return torch.ones_like(left[..., 0])
         matrix = sum(
-            (self.code.unsqueeze(-1) == code) * kernel(left, right, self.interaction)
+            (self.code.unsqueeze(-1) == code)
+            * kernel.over(self.levels)(left, right, self.interaction)
             for code, kernel in enumerate(KERNELS.values())
             if (self.code == code).any()
         )
@@ -112,9 +125,11 @@ class ThetaKernel(_ThetaLengthscale, Kernel):
 class ProfiledScaleKernel(ScaleKernel):
     """sigma^2 times the correlation."""
 
-    def __init__(self, config: Config, d: int, batch_shape: torch.Size) -> None:
+    def __init__(
+        self, config: Config, d: int, batch_shape: torch.Size, mixed: bool = False
+    ) -> None:
         options = {"ard_num_dims": d, "batch_shape": batch_shape}
-        nu = None if config.kernel == "auto" else KERNELS[config.kernel].nu
+        nu = None if mixed or config.kernel == "auto" else KERNELS[config.kernel].nu
         if nu is None:
             base: Module = ThetaKernel(config.theta_bounds, config.kernel, **options)
         elif nu == math.inf:

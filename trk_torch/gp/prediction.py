@@ -53,6 +53,7 @@ def predict(model: KrigingGP, X: Tensor, observation_noise: bool, as_array: bool
     scaling, several = model._scaling, model.num_outputs > 1
     if hasattr(model, "input_transform"):
         X = model.input_transform.preprocess_transform(X)
+    model._check_levels(X)
     points = X.unsqueeze(-3) if several else X
     batch = torch.broadcast_shapes(points.shape[:-2], model.train_targets.shape[:-1])
     shapes = 1 if average is None else len(average.shapes.kernels)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.design import Design
+from trk_torch.core.levels import Levels
 from trk_torch.core.noise_field import NoiseField
 from trk_torch.data.repeats import find_repeats
 
@@ -16,13 +17,14 @@ class RunNoise(NamedTuple):
 
     batch: torch.Size
     fields: list[NoiseField | None]
+    levels: Levels | None
 
     def __call__(self, x: Tensor) -> Tensor:
         """``batch x k`` standardised variances at standardised points; NaN where not measured."""
         shape = torch.broadcast_shapes(x.shape[:-2], self.batch)
         # Where the points have more members than the model, they share its fields.
         fields = torch.arange(len(self.fields), device=x.device).view(self.batch).expand(shape)
-        x = x.expand(*shape, -1, -1)
+        x = (x if self.levels is None else self.levels.one_hot(x)).expand(*shape, -1, -1)
         variances = x.new_full(x.shape[:-1], math.nan)
         for number, field in enumerate(self.fields):
             if field is not None:
@@ -33,8 +35,9 @@ class RunNoise(NamedTuple):
 
 def measure_run_noise(design: Design) -> RunNoise | None:
     """The noise that a design's known variances or replicates show, if any do."""
-    batch, (n, d) = design.y.shape[:-1], design.x.shape[-2:]
-    xs, ys = design.x.expand(*batch, n, d).reshape(-1, n, d), design.y.reshape(-1, n)
+    xs = design.x if design.levels is None else design.levels.one_hot(design.x)
+    batch, (n, d) = design.y.shape[:-1], xs.shape[-2:]
+    xs, ys = xs.expand(*batch, n, d).reshape(-1, n, d), design.y.reshape(-1, n)
     fields: list[NoiseField | None] = []
     for member, (x, y) in enumerate(zip(xs.detach(), ys.detach(), strict=True)):
         rows = design.rows.expand_as(design.y).reshape(ys.shape)[member] > 0
@@ -48,4 +51,4 @@ def measure_run_noise(design: Design) -> RunNoise | None:
             fields.append(NoiseField.of(x[sites], variances, freedom))
         else:
             fields.append(None)
-    return RunNoise(batch, fields) if any(fields) else None
+    return RunNoise(batch, fields, design.levels) if any(fields) else None

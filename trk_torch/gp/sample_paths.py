@@ -18,7 +18,6 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from trk_torch.core.design import Scaling
-from trk_torch.core.kernels import kernel_named
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.modules import NuggetLikelihood
@@ -96,11 +95,12 @@ class AveragedPath(SamplePath):
         design, like = system.design, system.weights
         assert system.interaction is not None
         assert system.added is not None
-        draws = like.new_empty(*system.root_theta.shape[:-2], _FREQUENCIES, design.x.shape[-1])
-        importance = _stretch(draws.normal_())
-        kernel = kernel_named(system.kernel)
-        frequencies, weights = kernel.frequencies(math.sqrt(2) * draws, system.interaction)
-        self.frequencies = frequencies * system.root_theta
+        width = system.points(design.x).shape[-1]
+        draws = like.new_empty(*system.root_theta.shape[:-2], _FREQUENCIES, width)
+        importance, self.system = _stretch(draws.normal_()), system
+        self.frequencies, weights = system.correlation.frequencies(
+            math.sqrt(2) * draws, system.interaction
+        )
 
         def normal(deviation: Tensor) -> Tensor:
             size = (*sample_shape, *like.shape[:-1], deviation.shape[-1])
@@ -119,7 +119,7 @@ class AveragedPath(SamplePath):
         self.multiples = like.new_empty(*sample_shape, *like.shape[:-2], 1, size).normal_()
 
     def _prior(self, x: Tensor, basis: Tensor) -> Tensor:
-        angles, product = x @ self.frequencies.mT, "...qn,...n->...q"
+        angles, product = self.system.points(x) @ self.frequencies.mT, "...qn,...n->...q"
         waves = torch.einsum(product, torch.cat([angles.sin(), angles.cos()], -1), self.amplitudes)
         return waves + torch.einsum(product, basis, self.slopes)
 

@@ -14,12 +14,13 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from trk_torch.core.blind_spots import BlindSpots
-from trk_torch.core.bounds import INTERACTION_LIMIT, SLOPE_LIMIT
+from trk_torch.core.bounds import INTERACTION_LIMIT, PLACING_BOUNDS, SLOPE_LIMIT
 from trk_torch.core.config import Config
 from trk_torch.core.kernels import KERNELS
 from trk_torch.core.kriging_system import KrigingSystem
+from trk_torch.core.levels import Levels
 from trk_torch.core.mixture import Mixture
-from trk_torch.core.parameters import Parameters, Shaping
+from trk_torch.core.parameters import Parameters, Placing, Shaping
 from trk_torch.gp.modules import bounded
 
 # A state_dict holds these options as positions here: append, and never reorder.
@@ -35,7 +36,7 @@ def kernel_codes(names: Sequence[str]) -> list[float]:
 
 
 class Shapes(Module):
-    """The parameters of the leading shape that ``Shaping`` names, and these buffers.
+    """The parameters of the leading shape that ``Shaping`` and ``Placing`` name, and these buffers.
 
     Attributes:
         options: ``batch x 5`` codes of the configuration's trend, warp and kernel (-1 is "auto"),
@@ -49,6 +50,7 @@ class Shapes(Module):
         weights: ``batch x K``.
         held_sigma2: ``batch x K`` standardised sigma^2 of a conditioned model.
         given: ``batch x n`` variances that conditioning was given, NaN in other rows; or None.
+        level_column, level_value: ``L`` inputs and values of the levels, if there are any.
     """
 
     options: Tensor
@@ -61,13 +63,24 @@ class Shapes(Module):
     weights: Tensor
     held_sigma2: Tensor
     given: Tensor | None
+    _levels: Levels | None = None
 
-    def __init__(self, config: Config, start: Parameters) -> None:
+    def __init__(self, config: Config, start: Parameters, levels: Levels | None) -> None:
         super().__init__()
         log_theta, shaping = start.log_theta, Shaping.neutral(start.log_theta)
-        for name, value in shaping._asdict().items():
+        batch, d, placing = log_theta.shape[:-1], log_theta.shape[-1], None
+        if levels is not None:
+            self._levels = levels
+            self.register_buffer("level_column", levels.column.to(log_theta))
+            self.register_buffer("level_value", levels.value.clone())
+            # Not at zero, where positions have no gradient.
+            line = torch.linspace(
+                -0.1, 0.1, len(levels.value), dtype=torch.float64, device=log_theta.device
+            )
+            placing = Placing(line.repeat(*batch, 1), log_theta.new_zeros(*batch, len(line)))
+        start = start._replace(shaping=shaping, placing=placing)
+        for name, value in _by_name(start).items():
             self.register_parameter(name, Parameter(value))
-        batch, d = log_theta.shape[:-1], log_theta.shape[-1]
         kernel = -1.0 if config.kernel == "auto" else kernel_codes([config.kernel])[0]
         codes = [*(names.index(getattr(config, name)) for name, names in _OPTIONS.items()), kernel]
         self.register_buffer(
@@ -79,7 +92,7 @@ class Shapes(Module):
             self.register_buffer(name, log_theta.new_ones(*batch, *size))
         self.register_buffer("given", None, persistent=False)
         first = "matern52" if config.kernel == "auto" else config.kernel
-        point = start._replace(shaping=shaping).pack().unsqueeze(-2)
+        point = start.pack().unsqueeze(-2)
         self.hold([first], point, log_theta.new_ones(*batch, 1))
 
     @staticmethod
@@ -103,6 +116,20 @@ class Shapes(Module):
             name: getattr(plain, name) for name in learned if getattr(config, name) in learned[name]
         }
         return replace(config, warp=plain.warp, **usual)
+
+    @staticmethod
+    def levels_in(state: dict[str, Tensor], prefix: str, d: int) -> Levels | None:
+        """The levels of a state_dict."""
+        if (column := state.get(prefix + "shapes.level_column")) is None:
+            return None
+        return Levels.of(column.long(), state[prefix + "shapes.level_value"].double(), d)
+
+    @property
+    def levels(self) -> Levels | None:
+        """The levels, on the module's device."""
+        if self._levels is not None and self._levels.value.device != self.weights.device:
+            self._levels = self._levels.to(self.weights.device)
+        return self._levels
 
     def hold(self, kernels: Sequence[str], points: Tensor, weights: Tensor) -> None:
         """Take on K shapes."""
@@ -129,8 +156,16 @@ class Shapes(Module):
         parts = (getattr(self, name) for name in Shaping._fields)
         return Shaping(*(bounded(p, -limit, limit) for p, limit in zip(parts, limits, strict=True)))
 
-    def set_shaping(self, shaping: Shaping) -> None:
-        for name, value in shaping._asdict().items():
+    @property
+    def placing(self) -> Placing | None:
+        """The same for its levels."""
+        if self._levels is None:
+            return None
+        parts = zip(Placing._fields, PLACING_BOUNDS, strict=True)
+        return Placing(*(bounded(getattr(self, name), *ends) for name, ends in parts))
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        for name, value in _by_name(parameters).items():
             getattr(self, name).data.copy_(value)
 
     def keep_lead(self) -> None:
@@ -150,6 +185,12 @@ class Shapes(Module):
             Parameters.unpack(points.index_select(-2, used), lead.log_theta.shape[-1]),
             weights.index_select(-1, used),
         )
+
+
+def _by_name(parameters: Parameters) -> dict[str, Tensor]:
+    """The parts that ``Shapes`` holds."""
+    placing = parameters.placing
+    return parameters.learned._asdict() | ({} if placing is None else placing._asdict())
 
 
 def _is_lead(weights: Tensor) -> Tensor:

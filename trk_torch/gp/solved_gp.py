@@ -17,6 +17,7 @@ from trk_torch.core.bounds import warp_limits
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.kriging_system import KrigingSystem
+from trk_torch.core.levels import Levels
 from trk_torch.core.likelihood import degrees_of_freedom, evaluate
 from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import NO_NUGGET, Parameters
@@ -77,8 +78,16 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     input_transform: InputTransform
     outcome_transform: OutcomeTransform
 
-    def __init__(self, X: Tensor, Y: Tensor, Y_var: Tensor | None, config: Config, d: int) -> None:
-        """``d`` is the number of inputs after any input transform."""
+    def __init__(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Y_var: Tensor | None,
+        config: Config,
+        d: int,
+        levels: Levels | None,
+    ) -> None:
+        """``d`` and the ``levels`` are those of the inputs after any input transform."""
         self._set_dimensions(train_X=X, train_Y=Y)
         X, y, y_var = self._transform_tensor_args(X, Y, Y_var)
         batch = self._aug_batch_shape
@@ -86,25 +95,26 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         level = NO_NUGGET if exact else math.log(_FIRST_NUGGET) if y_var is None else 0.0
         noise = NuggetNoise(X.new_full((*batch, 1), level), y_var, trainable=not exact)
         ExactGP.__init__(self, X, y, NuggetLikelihood(noise))
-        self._take_shape(config, d)
+        self._take_shape(config, d, levels)
         self.register_buffer("output_mean", X.new_zeros(*batch, 1))
         self.register_buffer("output_scale", X.new_ones(*batch, 1))
         self.register_buffer("variance_scale", X.new_ones(batch))
         self.register_buffer("held_sigma2", X.new_zeros(batch))
 
-    def _take_shape(self, config: Config, d: int) -> None:
-        """Create the modules that depend on the trend, the kernel and the warps."""
+    def _take_shape(self, config: Config, d: int, levels: Levels | None) -> None:
+        """Create the modules that depend on the trend, the kernel, the warps and the levels."""
         X, batch = self.train_inputs[0], self.likelihood.noise_covar.raw_nugget.shape[:-1]
         self.config = config
         with X.device:
             trend = LinearTrend if config.trend in ("linear", "auto") else Trend
             self.mean_module = trend(config.trend, d, batch).double()
-            self.covar_module = ProfiledScaleKernel(config, d, batch).double()
+            self.covar_module = ProfiledScaleKernel(config, d, batch, levels is not None).double()
         start = math.log(config.theta_start or USUAL_START / d)
         self.covar_module.base_kernel.set_log_theta(X.new_tensor(start))
         self._modules.pop("shapes", None)
-        if not config.is_plain:
-            self.shapes = Shapes(config, self._fit_parameters().map(Tensor.detach))
+        if levels is not None or not config.is_plain:
+            plain = self._fit_parameters().map(Tensor.detach)
+            self.shapes = Shapes(config, plain, levels and levels.to(X.device))
         # The masks of rows and trend terms. They follow from the data, when first needed.
         self._masks: tuple[Tensor, Tensor] | None = None
 
@@ -113,7 +123,17 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     @property
     def _scaling(self) -> Scaling:
         trend = self.mean_module
-        return Scaling(trend.input_mean, trend.input_scale, self.output_mean, self.output_scale)
+        return Scaling(
+            trend.input_mean, trend.input_scale, self.output_mean, self.output_scale, self._levels
+        )
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self._shapes and self._shapes.levels
+
+    def _check_levels(self, X: Tensor) -> None:
+        """Raise if transformed points hold a level that the model does not know."""
+        raise NotImplementedError
 
     @property
     def _width(self) -> int:
@@ -130,16 +150,19 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
 
     def _fit_parameters(self) -> Parameters:
         """The core's parameters, with their gradient."""
-        log_theta = self.covar_module.base_kernel.log_theta
-        return Parameters(
-            log_theta, self.likelihood.noise_covar.log_nugget, self._shapes and self._shapes.shaping
+        plain = self.covar_module.base_kernel.log_theta, self.likelihood.noise_covar.log_nugget
+        shapes = self._shapes
+        return (
+            Parameters(*plain)
+            if shapes is None
+            else Parameters(*plain, shapes.shaping, shapes.placing)
         )
 
     def _set_fit_parameters(self, parameters: Parameters) -> None:
         self.covar_module.base_kernel.set_log_theta(parameters.log_theta)
         self.likelihood.noise_covar.raw_nugget.data.copy_(parameters.log_nugget)
         if self._shapes is not None:
-            self._shapes.set_shaping(parameters.learned)
+            self._shapes.set_parameters(parameters)
 
     def _inputs(self) -> Tensor:
         """The training inputs after any input transform, whatever the mode."""
@@ -170,8 +193,8 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         """Measure the training data's means and deviations, and forget any conditioning."""
         X = self._inputs()
         scaling = Scaling.of(X, self.train_targets, self._rows(X))
-        for buffer, value in zip(self._scaling, scaling, strict=True):
-            buffer.copy_(value)
+        for name in ("x_mean", "x_scale", "y_mean", "y_scale"):
+            getattr(self._scaling, name).copy_(getattr(scaling, name))
         self.covar_module.base_kernel.input_scale.copy_(scaling.x_scale)
         self.held_sigma2.zero_()
         self._masks = self.prediction_strategy = None
@@ -189,6 +212,7 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     def _design(self, y: Tensor | None = None, X: Tensor | None = None) -> Design:
         """The standardised training data, or other outputs or inputs in its place."""
         X = self._shared_inputs() if X is None else X
+        self._check_levels(X)
         rows, trend = self._masks or (self._rows(X), self.config.trend)
         y = self.train_targets if y is None else y
         design = Design.of(X, y, self._known_noise, rows, self._scaling, trend)
@@ -256,9 +280,9 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         if used is None:
             return system, None
         wary = self.config.averages and self.config.calibrate
-        blind_spots = (
-            find_blind_spots(self._scaling.inputs(self._shared_inputs())) if wary else None
-        )
+        x = self._scaling.inputs(self._shared_inputs())
+        x = x if design.levels is None else design.levels.numbers(x)
+        blind_spots = find_blind_spots(x) if wary else None
         return system, Average(system, used, design.nugget(parameters), blind_spots)
 
     @torch.inference_mode(False)
@@ -287,6 +311,10 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
             codes = sigma2.new_tensor(kernel_codes(average.shapes.kernels))
             kernel.code = self._of_lead(codes).unsqueeze(-1)
             kernel.interaction = self._fit_parameters().learned.interaction.detach()
+            kernel.levels = self._levels
+            if (placing := self._fit_parameters().placing) is not None:
+                for name, value in placing._asdict().items():
+                    kernel.register_buffer(name, value.detach(), persistent=False)
 
     def _new_noise(self) -> Tensor:
         """The ``batch x 1`` variance of a new observation, unless a warp makes it vary."""
@@ -353,8 +381,11 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """A learned shape is part of the state: take on the state's, or drop the model's own."""
-        if (config := Shapes.config_in(state, prefix, self.config)) != self.config:
-            self._take_shape(config, self._width)
+        config, levels = Shapes.config_in(state, prefix, self.config), self._levels
+        if prefix + "output_mean" in state:
+            levels = Shapes.levels_in(state, prefix, self._width)
+        if config != self.config or levels is not self._levels:
+            self._take_shape(config, self._width, levels)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:

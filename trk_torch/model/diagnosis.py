@@ -78,12 +78,12 @@ def _own(model: PenalizedGP, columns: Tensor, index: int) -> Tensor:
 
 def _design_limits(sample: Sample, names: tuple[str, ...]) -> list[Message]:
     """What a design of a few levels cannot show. A flag or two among other inputs is ordinary."""
-    ranks = levels(sample.X.cpu().numpy())
+    ranks = levels(sample.numbers.cpu().numpy())
     counts, found = ranks.max(0, initial=0) + 1, []
     sites = len(sample.repeats.site.unique())
     if not ((counts < 0.75 * sites).all() or (counts == 2).mean() > 0.5):
         return []
-    if (hidden := find_blind_spots(sample.X)) is not None:
+    if (hidden := find_blind_spots(sample.numbers)) is not None:
         first, second = hidden.pairs
         if flat := first[first == second].tolist():
             text = (
@@ -111,7 +111,7 @@ def _flattering_folds(model: PenalizedGP, index: int, sample: Sample) -> list[Me
     report, groups = model._reports[index], sample.grouped(FOLDS)
     if groups.kind == "rows" or (groups.kind == "groups" and report and report.tuning):
         return []
-    if groups.kind != "groups" and is_grid(levels(sample.X.cpu().numpy())):
+    if groups.kind != "groups" and is_grid(levels(sample.numbers.cpu().numpy())):
         return []
     text = (
         f"The rows come in {groups.size} {groups.kind}, so the cross-validated error is below that "
@@ -138,7 +138,8 @@ def _wild_row(sample: Sample, errors: Tensor, deviations: Tensor) -> int | None:
 
 @torch.inference_mode()
 def _is_wild(sample: Sample, row: int) -> bool:
-    x = Scaling.of(sample.X, sample.y, torch.ones_like(sample.y)).inputs(sample.X)
+    x = Scaling.of(sample.X, sample.y, torch.ones_like(sample.y), sample.levels).inputs(sample.X)
+    x = x if sample.levels is None else sample.levels.one_hot(x)
     order = sample.own_order()
     order = order[(x[order] - x[row]).norm(dim=-1).argsort(stable=True)]
     near = torch.cat([order[order != row][:_NEAREST_ROWS], order.new_tensor([row])])

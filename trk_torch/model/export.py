@@ -4,6 +4,7 @@ import torch
 from botorch.models.transforms import Log, Normalize, Standardize
 
 from trk_torch.core.design import Scaling
+from trk_torch.core.levels import Levels
 from trk_torch.core.surrogate import Solution, Surrogate
 from trk_torch.model.penalized_gp import PenalizedGP
 
@@ -23,12 +24,15 @@ def to_module(model: PenalizedGP) -> Surrogate:
                 f"A model with a {type(transform).__name__} transform cannot be exported. Use "
                 "Normalize, Standardize or Log, or transform the data beforehand."
             )
-    (x_mean, x_scale, y_mean, y_scale), logged = model._scaling, False
+    (x_mean, x_scale, y_mean, y_scale, levels), logged = model._scaling, False
     if inputs is not None and inputs.transform_on_train:
         columns = getattr(inputs, "indices", slice(None))
         x_mean, x_scale = x_mean.clone(), x_scale.clone()
         x_mean[..., columns] = inputs.offset + inputs.coefficient * x_mean[..., columns]
         x_scale[..., columns] *= inputs.coefficient
+        if levels is not None:
+            given = inputs.untransform(levels.membership * levels.value.unsqueeze(-1))
+            levels = Levels.of(levels.column, (given * levels.membership).sum(-1), model._width)
     if isinstance(outcome, Standardize):
         shift, stretch = (part.reshape(y_mean.shape) for part in (outcome.means, outcome.stdvs))
         y_mean, y_scale = shift + stretch * y_mean, stretch * y_scale
@@ -43,5 +47,7 @@ def to_module(model: PenalizedGP) -> Surrogate:
         (None, None) if average is None else (average.shapes.weights, average.blind_spots)
     )
     with torch.inference_mode(False), torch.no_grad():
-        scaling = Scaling(x_mean, x_scale, y_mean, y_scale)
-        return Surrogate(Solution(model._solve(), scaling, weights, blind_spots, logged)).eval()
+        scaling = Scaling(x_mean, x_scale, y_mean, y_scale, levels)
+        return Surrogate(
+            Solution(model._solve(), scaling, weights, blind_spots, logged), model.levels
+        ).eval()

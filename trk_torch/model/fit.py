@@ -15,6 +15,7 @@ def fit(
     *,
     y_var: Any = None,
     groups: Any = None,
+    categorical: Sequence[int | str] | None = None,
     penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
     config: Config | None = None,
     device: Device = None,
@@ -30,6 +31,8 @@ def fit(
         y_var: Known noise variances: one number, or one for each value of y.
         groups: A label for each row, such as its run. Folds keep a group together. Without it,
             the default fit finds sweeps and clusters by itself.
+        categorical: Inputs, by name or number, whose values are levels without an order. A data
+            frame's text columns are too, and in the default fit its bool and category columns.
         penalty: A fixed ``Lasso``, ``Ridge``, ``ElasticNet``, ``Pooling`` or
             ``JointlyRobust``; None for universal Kriging;
             or a way to tune one: a ``GSCV``, a family's name, or "auto", which is free
@@ -46,12 +49,20 @@ def fit(
     >>> model.predict([[0.25]]).mean.round(4)
     array([0.0156])
     """
-    data = training_data(
-        X, y, y_var, device, input_names=input_names, output_names=output_names, groups=groups
-    )
     if config is None:
         options = penalty if isinstance(penalty, list | tuple) else [penalty]
         config = (
             Config.auto() if all(isinstance(o, str) and o == "auto" for o in options) else Config()
         )
+    data = training_data(
+        X,
+        y,
+        y_var,
+        device,
+        input_names=input_names,
+        output_names=output_names,
+        groups=groups,
+        categorical=categorical,
+        config=config,
+    )
     return TRKModel._fitted(data, penalty, config, progress)

@@ -6,9 +6,13 @@ from typing import Any, Self
 from torch import Tensor
 
 from trk_torch.core.config import Config
+from trk_torch.core.levels import Levels
 from trk_torch.core.parameters import NO_NUGGET
 from trk_torch.core.penalties import Penalty, decode, encode
+from trk_torch.core.tracing import is_transformed
+from trk_torch.data.categories import Categories, Level, find_levels, unknown_level
 from trk_torch.data.checks import TrainingData, as_tensor, labels
+from trk_torch.data.messages import Message
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.prediction import Prediction
 from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty
@@ -22,13 +26,22 @@ class PenalizedGP(KrigingGP):
 
     penalty_code: Tensor
     _groups: Tensor | None = None
+    # The names of levels, and notes on how the data was read.
+    _named: Categories | None = None
+    _data_notes: tuple[Message, ...] = ()
 
     def _assemble(
-        self, data: TrainingData, penalty: Any, config: Config, d: int | None = None
+        self,
+        data: TrainingData,
+        penalty: Any,
+        config: Config,
+        d: int | None = None,
+        levels: Levels | None = None,
     ) -> None:
         """Create the modules and buffers, for outputs that are already transformed."""
         X = data.X
-        KrigingGP.__init__(self, X, data.Y, data.Y_var, config, d or X.shape[-1])
+        KrigingGP.__init__(self, X, data.Y, data.Y_var, config, d or X.shape[-1], levels)
+        self._named, self._data_notes = data.categories, data.notes
         self.input_names, self.output_names = data.input_names, data.output_names
         self._groups, self._single, self._warned = data.groups, data.single, False
         self.register_buffer(
@@ -40,6 +53,31 @@ class PenalizedGP(KrigingGP):
     def input_labels(self) -> tuple[str, ...]:
         """``input_names``, or x1, x2, ... if there are none."""
         return labels(self.input_names, "x", self.original_inputs.shape[-1])
+
+    @property
+    def levels(self) -> dict[str, tuple[Level, ...]]:
+        """Each category's levels. In a tensor, a level that is text is its place here."""
+        return {self.input_labels[k]: levels for k, levels in self._categories.items()}
+
+    @property
+    def _categories(self) -> Categories:
+        """The same by the inputs' numbers. A state_dict brings levels, but not their names."""
+        if self._levels is None:
+            return {}
+        named, X = self._named or {}, self.original_inputs
+        return {
+            k: named.get(k) or find_levels(X[..., k].cpu().numpy(), "")[0]
+            for k in self._levels.column.unique().tolist()
+        }
+
+    def _check_levels(self, X: Tensor) -> None:
+        if (levels := self._levels) is None or is_transformed(X):
+            return
+        unknown = levels.coded(X.detach(), X.detach()).isnan() & levels.is_category
+        if unknown.any():
+            k = int(unknown.flatten(0, -2).any(0).int().argmax())
+            wrong = unknown[..., k].cpu().numpy()
+            raise unknown_level(wrong, self.input_labels[k], self._categories[k])
 
     @property
     def _theta_labels(self) -> tuple[str, ...]:

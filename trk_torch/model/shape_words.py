@@ -1,9 +1,16 @@
 """A learned shape in plain words."""
 
 import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
 
 from trk_torch.core.kernels import KERNELS
+from trk_torch.core.levels import kernel_points
 from trk_torch.core.parameters import Parameters
+from trk_torch.data.categories import Level, level_values
+from trk_torch.data.messages import listed
 from trk_torch.gp.shapes import Average
 from trk_torch.model.penalized_gp import PenalizedGP
 
@@ -50,7 +57,37 @@ def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
     ]
     if model.config.warp != "none":
         lines += [f"{'' if k else 'warps':<10}{text}" for k, text in enumerate(said or ["none"])]
+    said = _level_lines(model, used.kernels[order[0]], Parameters.unpack(points[order[0]], d))
+    return lines + [f"{'' if k else 'levels':<10}{text}" for k, text in enumerate(said)]
+
+
+def _level_lines(model: PenalizedGP, kernel: str, lead: Parameters) -> list[str]:
+    """Each category's levels in the order of their positions, and how alike they are."""
+    lines, levels = [], model._levels
+    given, transformed = model.original_inputs.flatten(0, -2), model._inputs().detach()
+    transformed = (transformed.select(-3, 0) if model.num_outputs > 1 else transformed).flatten(
+        0, -2
+    )
+    for k, names in model._categories.items():
+        assert levels is not None
+        # One run, in each level of this category.
+        rows = (given[:, k] - given.new_tensor(level_values(names))[:, None]).abs().argmin(-1)
+        X = transformed[:1].repeat(len(names), 1)
+        X[:, k] = transformed[rows, k]
+        x = levels.coded(X, torch.zeros_like(X))
+        at = kernel_points(x, lead.root_theta, levels, lead.placing)
+        alike = KERNELS[kernel].over(levels)(at, at, lead.interaction)
+        ordered = listed([names[i] for i in at[:, k].argsort().tolist()], 20)
+        lines += [f"{model.input_labels[k]}: {ordered}", *_likeness(names, alike)]
     return lines
+
+
+def _likeness(names: Sequence[Level], correlations: Tensor) -> list[str]:
+    pairs = sorted((float(correlations[a, b]), a, b) for a in range(len(names)) for b in range(a))
+    if not pairs or pairs[-1][0] - pairs[0][0] < 5e-4:
+        return [f"  correlation {value:.3f} between any two" for value, _, _ in pairs[:1]]
+    shown = (f"{value:.3f} ({names[b]} and {names[a]})" for value, a, b in (pairs[0], pairs[-1]))
+    return [f"  correlation from {' to '.join(shown)}"]
 
 
 def _through(name: str, strength: float, low: float, high: float) -> str:

@@ -14,7 +14,7 @@ from trk_torch._version import __version__
 from trk_torch.core.config import Config
 from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.data.checks import Device, TrainingData, resolve_device
-from trk_torch.data.messages import Message
+from trk_torch.data.messages import Message, as_message
 from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.evidence import ShapeResult
@@ -65,6 +65,8 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
         "outputs": model.num_outputs,
         "input_names": model.input_names,
         "output_names": model.output_names,
+        "categories": list(model._categories.items()),
+        "notes": list(map(vars, model._data_notes)),
         "config": dataclasses.asdict(model.config),
         "options": [_describe_option(option, model) for option in model._options],
         "reports": [
@@ -127,7 +129,15 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
         description[key] and tuple(description[key]) for key in ("input_names", "output_names")
     )
     y_var = columns(tensors["y_var"]) if "y_var" in tensors else None
-    data = TrainingData(tensors["X"], columns(tensors["y"]), y_var, input_names, output_names)
+    data = TrainingData(
+        tensors["X"],
+        columns(tensors["y"]),
+        y_var,
+        input_names,
+        output_names,
+        categories={k: tuple(levels) for k, levels in description.get("categories", ())},
+        notes=tuple(as_message(_restore_note(note)) for note in description.get("notes", ())),
+    )
     options = [_restore_option(option) for option in description["options"]]
     model._assemble(data, options, Config(**description["config"]))
     state = {key: tensors[name] for name, key in _STATE.items()}

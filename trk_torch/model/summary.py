@@ -5,7 +5,6 @@ import math
 import torch
 
 from trk_torch.core.design import IGNORED_SCALE, count_terms, trend_in_use
-from trk_torch.core.kernels import kernel_named
 from trk_torch.core.kriging_system import CLEAR_MISS
 from trk_torch.core.penalties import Penalty
 from trk_torch.data.messages import Message, Wording, as_message
@@ -34,7 +33,7 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
     system, names, asked = model._solve(), model._theta_labels, model.config.trend
     design, d = model._design(), len(names)
     rows, terms = model._member(design.rows, index, 1), model._member(design.terms, index, 1)
-    found = []
+    found = list(model._data_notes)
     if copies := (rows == 0).nonzero().flatten().tolist():
         found.append(Message("Rows {rows} repeat earlier rows and were left out.", tuple(copies)))
     if design.noise is None:
@@ -51,8 +50,9 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
     if any(ignored):
         constant = [name for name, flag in zip(names, ignored, strict=True) if flag]
         found.append(Message("Constant inputs are ignored: {columns}.", columns=tuple(constant)))
-    trend = trend_in_use(terms, d)
-    if trend != asked and asked != "auto":
+    trend, categories = trend_in_use(terms, d), model._categories
+    ignored = [flag or k in categories for k, flag in enumerate(ignored)]
+    if trend != asked and asked != "auto" and len(categories) < d:
         found.append(
             Message(f"Too few rows ({int(rows.sum())}) for a {asked} trend, so it is {trend}.")
         )
@@ -98,8 +98,8 @@ def _flags(model: PenalizedGP, index: int) -> list[Message]:
     system, found = model._solve(), []
     theta = model._member(model.theta, index, 1)
     rows = model._member(model._design().rows, index, 1) > 0
-    points = system.design.x * system.root_theta
-    correlations = kernel_named(system.kernel)(points, points, system.interaction)
+    points = system.points(system.design.x)
+    correlations = system.correlation(points, points, system.interaction)
     correlations = model._member(model._of_lead(correlations, 2), index, 2)[rows][:, rows]
     if len(correlations) > 1 and correlations.fill_diagonal_(0).amax(-1).median() < _ISOLATED:
         found.append(

@@ -20,6 +20,7 @@ from trk_torch.core.config import Config
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.parameters import Parameters
 from trk_torch.core.penalties import Penalty
+from trk_torch.data.categories import named_levels
 from trk_torch.data.checks import (
     Device,
     TrainingData,
@@ -64,6 +65,7 @@ class TRKModel(PenalizedGP):
         penalty: A fixed penalty or None, or a way to tune one when fitting: a ``GSCV``, a
             family's name or "auto". A list gives one for each output.
         config: The other options.
+        cat_dims: The columns of ``train_X`` whose values are the levels of a category.
     """
 
     def __init__(
@@ -76,9 +78,12 @@ class TRKModel(PenalizedGP):
         *,
         penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
         config: Config = Config(),
+        cat_dims: Sequence[int] | None = None,
     ) -> None:
         names = ("train_X", "train_Y", "train_Yvar")
-        data = training_data(train_X, train_Y, train_Yvar, None, names)
+        data = training_data(
+            train_X, train_Y, train_Yvar, None, names, categorical=cat_dims, config=config
+        )
         self._build(data, outcome_transform, input_transform, penalty, config)
         if isinstance(train_X, Tensor) and train_X.requires_grad:
             self._features = train_X.double() + 0  # Never a Parameter, which would register.
@@ -95,7 +100,7 @@ class TRKModel(PenalizedGP):
     ) -> None:
         check_config(config)
         X, Y, Y_var, *_ = data
-        check_size(X, config, Y[..., 0, :].numel())
+        check_size(data, config)
         transformed = X
         if input_transform is not None:
             if any(parameter.requires_grad for parameter in input_transform.parameters()):
@@ -114,7 +119,10 @@ class TRKModel(PenalizedGP):
             if Y_var is not None:
                 check_values("transformed y_var", outputs, Y_var, math.inf)
         Y_var, config = without_zero_noise(Y_var, config)
-        self._assemble(data._replace(Y=Y, Y_var=Y_var), penalty, config, transformed.shape[-1])
+        levels = data._replace(Y=Y).levels(config, transformed)
+        self._assemble(
+            data._replace(Y=Y, Y_var=Y_var), penalty, config, transformed.shape[-1], levels
+        )
         if outcome_transform is not None:
             self.outcome_transform = outcome_transform
         if input_transform is not None:
@@ -139,10 +147,15 @@ class TRKModel(PenalizedGP):
 
     @classmethod
     def construct_inputs(
-        cls, training_data: SupervisedDataset, penalty: Any = "auto", config: Config = Config()
+        cls,
+        training_data: SupervisedDataset,
+        penalty: Any = "auto",
+        config: Config = Config(),
+        categorical_features: Sequence[int] = (),
     ) -> dict[str, Any]:
-        """The constructor's arguments, for Ax. Its ``model_options`` may hold the last two."""
-        return {**super().construct_inputs(training_data), "penalty": penalty, "config": config}
+        """The constructor's arguments, for Ax. Its ``model_options`` may hold the next two."""
+        own = {"penalty": penalty, "config": config, "cat_dims": categorical_features or None}
+        return super().construct_inputs(training_data) | own
 
     # Using the model
 
@@ -154,7 +167,9 @@ class TRKModel(PenalizedGP):
             observation_noise: Include the noise of a new observation in the deviation.
         """
         train_X = self.original_inputs
-        points = prediction_points(X, train_X.shape[-1], self.input_names, train_X.device)
+        points = prediction_points(
+            X, train_X.shape[-1], self.input_names, train_X.device, self._categories
+        )
         return predict(self, points, observation_noise, as_array=not isinstance(X, Tensor))
 
     def summary(self, wording: Wording = Wording()) -> str:
@@ -184,11 +199,17 @@ class TRKModel(PenalizedGP):
             y: All the outputs.
             y_var: Their known noise variances.
             retune: Choose the penalty and the calibration again, as a first fit does. An average
-                of shapes always does.
+                of shapes always does, as does a model with categories.
             groups: As in ``trk_torch.fit``.
         """
+        X, categories = select_columns(X, self.input_names), self._categories
         data = training_data(
-            select_columns(X, self.input_names), y, y_var, self.theta.device, groups=groups
+            named_levels(X, categories),
+            y,
+            y_var,
+            self.theta.device,
+            groups=groups,
+            categorical=list(categories) or None,
         )
         shape = (*data.X.shape[:-2], data.X.shape[-1], data.Y.shape[-1])
         if shape != (*self.batch_shape, len(self.input_labels), self.num_outputs):
@@ -201,7 +222,8 @@ class TRKModel(PenalizedGP):
             copy.deepcopy(getattr(self, name)).train() if hasattr(self, name) else None
             for name in ("outcome_transform", "input_transform")
         )
-        previous = None if retune or self.config.averages or not self._is_tuned else self
+        afresh = retune or self.config.averages or data.categories or not self._is_tuned
+        previous = None if afresh else self
         return self._fitted(data, self._options, self.config, None, (outcome, inputs), previous)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
@@ -236,7 +258,9 @@ class TRKModel(PenalizedGP):
         results, samples = [], []
         for index, option in enumerate(self._options):
             variances = None if y_var is None else y_var.reshape(y.shape)[index]
-            sample = Sample.of(X[index], y[index], variances, self.config, self._groups)
+            sample = Sample.of(
+                X[index], y[index], variances, self.config, self._groups, self._levels
+            )
             samples.append(sample)
             if previous is None:
                 results.append(fit_output(sample, option, progress))

@@ -122,7 +122,7 @@ def hessian_singular_values(
     shifts = step * torch.eye(d, dtype=torch.float64, device=model.theta.device)
     log_theta = torch.cat([centre.log_theta + shifts, centre.log_theta - shifts])
     points = centre.map(lambda part: part.expand(2 * d, -1))._replace(log_theta=log_theta)
-    batch = Design._make(None if t is None else t.expand(2 * d, *t.shape) for t in design)
+    batch = Design._make(t.expand(2 * d, *t.shape) if isinstance(t, Tensor) else t for t in design)
     gradient = points.unpack(likelihood_derivatives(batch, points, _PAPER).gradient, d)
     slopes = gradient.log_theta / log_theta.exp()
     hessian = (slopes[:d] - slopes[d:]) / (2 * step * model.theta.unsqueeze(-1))

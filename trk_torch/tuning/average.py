@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from trk_torch.core.config import Config
 from trk_torch.core.design import Scaling
 from trk_torch.core.kernels import KERNELS
 from trk_torch.core.newton import Minimum
@@ -28,13 +27,13 @@ from trk_torch.tuning.shape_trials import ShapeTrials
 # The first is the safe one, for data too small to cross-validate. The penalties and the starting
 # nuggets differ so that the shapes do not all fall into the same local optimum.
 SHAPES = (
-    Shape("matern52", "constant", "none", JointlyRobust(), 1e-2),
+    Shape("matern52", "constant", "none", JointlyRobust(), 1e-2, places_levels=False),
     Shape("matern52", "constant", "both", JointlyRobust(), 1e-2),
     Shape("matern52", "auto", "both", Pooling(1.0), 1e-2),
     Shape("rbf", "constant", "none", Pooling(0.02), 1e-8),
     Shape("additive", "auto", "none", Pooling(0.1), 1e-8),
-    Shape("additive", "auto", "inputs", JointlyRobust(), 1e-2),
-    Shape("additive", "auto", "both", Pooling(0.1), 1e-4),
+    Shape("additive", "auto", "inputs", JointlyRobust(), 1e-2, places_levels=False),
+    Shape("additive", "auto", "both", Pooling(0.1), 1e-4, places_levels=False),
 )
 
 
@@ -75,8 +74,9 @@ def stack_averages(averages: Sequence[FittedAverage]) -> tuple[list[str], Tensor
     return kernels, points, weights
 
 
-def candidate_shapes(config: Config, penalty: Penalty | str | None = "auto") -> tuple[Shape, ...]:
+def candidate_shapes(sample: Sample, penalty: Penalty | str | None = "auto") -> tuple[Shape, ...]:
     """``SHAPES``, with whatever is not "auto" put in."""
+    config = sample.config
     fixed = {
         "kernel": config.kernel,
         "trend": config.trend,
@@ -84,12 +84,14 @@ def candidate_shapes(config: Config, penalty: Penalty | str | None = "auto") -> 
         "penalty": penalty,
     }
     changes: dict[str, Any] = {name: value for name, value in fixed.items() if value != "auto"}
+    if sample.levels is None:
+        changes["places_levels"] = True
     return tuple(dict.fromkeys(shape._replace(**changes) for shape in SHAPES))
 
 
 def with_one_shape(sample: Sample) -> Sample:
     """The sample under the first of its configuration's shapes, on which a coefficient is tuned."""
-    first = candidate_shapes(sample.config)[0]
+    first = candidate_shapes(sample)[0]
     return sample._replace(config=replace(sample.config, kernel=first.kernel, warp=first.warp))
 
 

@@ -115,7 +115,7 @@ def level_folds(sample: Sample) -> list[Fold]:
     A single row of a grid follows from the rows that share its levels, so holding it out says
     nothing about the error between levels. Other designs, and the user's groups, get no folds.
     """
-    ranks, kept = levels(sample.X.cpu().numpy()), ~sample.repeats.copy.cpu().numpy()
+    ranks, kept = levels(sample.numbers.cpu().numpy()), ~sample.repeats.copy.cpu().numpy()
     if sample.groups is not None or not is_grid(ranks):
         return []
     masks = (

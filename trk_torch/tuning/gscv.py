@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config, check_choice, check_count, check_number
+from trk_torch.core.levels import Levels
 from trk_torch.core.memory import budget_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished
@@ -115,6 +116,7 @@ class GSCV:
         *,
         y_var: Any = None,
         groups: Any = None,
+        categorical: Sequence[int | str] | None = None,
         model: Callable[..., Any] | None = None,
         progress: bool | None = None,
     ) -> GSCVResult:
@@ -125,23 +127,31 @@ class GSCV:
         does. Of ``config``, only the objective and the memory budget then apply.
         """
         check_config(config)
-        data = training_data(X, y, y_var, device, groups=groups)
+        data = training_data(
+            X, y, y_var, device, groups=groups, categorical=categorical, config=config
+        )
         if data.X.dim() > 2 or data.Y.shape[-1] > 1:
             raise ValueError(
                 f"y has shape {tuple(data.Y.shape)}, but search takes one output of one data set. "
                 "Pass one column, or use fit(X, y, penalty=GSCV(...)), which tunes each."
             )
-        check_size(data.X, config)
+        check_size(data, config)
         variances = None if data.Y_var is None else data.Y_var[:, 0]
         sample = Sample.of(
-            data.X, data.Y[:, 0], *without_zero_noise(variances, config), data.groups
+            data.X,
+            data.Y[:, 0],
+            *without_zero_noise(variances, config),
+            data.groups,
+            data.levels(config),
         )
         folds = make_folds(self.folds, sample, self.seed)
         if model is not None:
-            own = getattr(build_model(model, sample, folds[0][0]), "config", None)
-            if not isinstance(own, Config):
+            built = build_model(model, sample, list(range(len(sample.y))))
+            if not isinstance(getattr(built, "config", None), Config):
                 return run_search(self, sample, folds, progress, model)
-            sample = sample._replace(config=own)  # A TRKModel, which has a faster way.
+            # A TRKModel, which has a faster way.
+            levels = Levels.found_in(sample.X, sample.y, list(built._categories))
+            sample = sample._replace(config=built.config, levels=levels)
         sample = with_one_shape(sample)
         if notes := fold_notes(sample, self.folds, folds):
             warnings.warn(FitWarning(*notes), stacklevel=2)

@@ -97,7 +97,7 @@ def _fit_shapes(sample: Sample, option: PenaltyOption, progress: bool | None) ->
     if isinstance(option, GSCV) or option in FAMILIES:
         one = with_one_shape(sample)
         option, tuning, notes = _choose_penalty(one, one.whole(), option, progress)
-    average = fit_average(sample, candidate_shapes(config, option), progress)
+    average = fit_average(sample, candidate_shapes(sample, option), progress)
     if average.tuning is None:
         sites = len(sample.repeats.site.unique())
         notes += (

@@ -117,7 +117,8 @@ class ShapeTrials:
         )
         if not fitter.unpack(point).has_nugget:
             return None
-        x, order = self.design.x[0].sort(dim=0, stable=True)
+        x, levels = self.design.x[0], self.design.levels
+        x, order = (x if levels is None else levels.numbers(x)).sort(dim=0, stable=True)
         residuals = fitter.system(fitter.members, point).weights[0][order]
         products = residuals[1:] * residuals[:-1] * (x.diff(dim=0) > 0)
         scores = (products.sum(0) / products.norm(dim=0)).nan_to_num(0)
