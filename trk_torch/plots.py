@@ -165,7 +165,7 @@ def leave_one_out(model: TRKModel, *, output: Key | None = None, ax: Axes | None
     left_out, actual = model.leave_one_out(), model.train_targets.detach().cpu()
     mean, reach = left_out.mean.cpu(), (left_out.interval()[1] - left_out.mean).cpu()
     ax.errorbar(actual, mean, reach, fmt="o", ms=3, elinewidth=0.7)
-    ax.axline((float(actual.mean()),) * 2, slope=1, color="k", linewidth=0.8)
+    ax.axline((float(actual.nanmean()),) * 2, slope=1, color="k", linewidth=0.8)
     name = _text(model.output_labels[0]) + " (transformed)" * hasattr(model, "outcome_transform")
     ax.set(xlabel=f"actual {name}", ylabel="leave-one-out prediction")
     return ax

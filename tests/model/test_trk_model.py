@@ -251,7 +251,7 @@ def bad(row, value):
         ({"X": bad([3, 7], torch.nan)}, "X has NaN or infinity in rows 3, 7.*Remove"),
         ({"y": bad(4, torch.inf)}, "y has NaN or infinity in rows 4.*Remove"),
         ({"X": [[1, 2], [3]]}, "X is not an array.*equal length"),
-        ({"X": pd.DataFrame({"a": range(10), "b": "text"})}, "Column 'b' of X"),
+        ({"X": pd.DataFrame({"a": range(10), "b": list("abcdefghij")})}, "Column 'b' of X"),
         ({"X": pd.DataFrame(np.eye(10, 2), columns=["a", "a"])}, "columns named a"),
         ({"y": np.ones(10) * 1j}, "y is not an array of real"),
         ({"y_var": bad(2, -1)[:, 0]}, "y_var has negative values in rows 2"),

@@ -41,7 +41,8 @@ class Scaling(NamedTuple):
     def of(cls, X: Tensor, y: Tensor, rows: Tensor, levels: Levels | None = None) -> Self:
         """Measure the unmasked ``rows`` of ``batch x n x d`` X and ``batch x n`` y."""
         x_mean, x_scale = _moments(X, rows)
-        y_mean, y_scale = (moment.squeeze(-1) for moment in _moments(y.unsqueeze(-1), rows))
+        y = y.nan_to_num(0).unsqueeze(-1)
+        y_mean, y_scale = (moment.squeeze(-1) for moment in _moments(y, rows))
         # With no spread to measure, a value's own size is the only guide to its units.
         x_level, y_level = (torch.where(mean == 0, 1.0, mean.abs()) for mean in (x_mean, y_mean))
         x_level = torch.where((x_scale > 0).any(-1, keepdim=True), IGNORED_SCALE, x_level)
@@ -173,7 +174,7 @@ class Design(NamedTuple):
         terms = usable_terms(x.detach(), rows, trend, levels) if isinstance(trend, str) else trend
         basis = trend_basis(x, terms.shape[-1]) * rows.unsqueeze(-1) * terms.unsqueeze(-2)
         noise = None if y_var is None else y_var / scaling.y_scale.square() * rows
-        y = (y - scaling.y_mean) / scaling.y_scale * rows
+        y = torch.where(rows > 0, y - scaling.y_mean, 0) / scaling.y_scale
         return cls(x, y, basis, rows, terms, noise, levels=levels)
 
     def ranges(self) -> tuple[Tensor, Tensor]:

@@ -117,13 +117,8 @@ def find_levels(cells: Cells, name: str) -> tuple[tuple[Level, ...], list[Messag
     ] * bool(merged)
 
 
-def coded(
-    X: Any, categories: Categories, names: Sequence[str], excused: Cells | None = None
-) -> Any:
-    """X with numbers in place of its levels. An array of numbers is taken to have them already.
-
-    The rows in the mask ``excused`` may hold any level. An unknown one becomes NaN.
-    """
+def coded(X: Any, categories: Categories, names: Sequence[str]) -> Any:
+    """X with numbers in place of its levels. An array of numbers is taken to have them already."""
     if not categories or isinstance(X, Tensor):
         return X
     cells = cells_of(X)
@@ -131,13 +126,25 @@ def coded(
         return X
     for k, levels in categories.items():
         column = cells[..., k]
-        if hasattr(X, "columns") or not all(isinstance(cell, Real) for cell in column.flat):
+        if hasattr(X, "columns") or _has_names(column):
             values = _values(column, levels)
-            wrong = np.isnan(values) & (True if excused is None else ~excused)
-            if wrong.any():
+            if (wrong := np.isnan(values)).any():
                 raise unknown_level(wrong, names[k], levels, column[wrong])
             cells[..., k] = values
     return cells
+
+
+def _has_names(column: Cells) -> bool:
+    return not all(isinstance(cell, Real) for cell in column.flat)
+
+
+def numbers_in(cells: Cells, categories: Categories, by_name: bool) -> Cells:
+    """Like ``coded`` for ``k x d`` cells, but with NaN for whatever cannot be used."""
+    numbers = np.array([[_number(cell) for cell in row] for row in cells], dtype=np.float64)
+    for k, levels in categories.items():
+        if by_name or _has_names(cells[:, k]):
+            numbers[:, k] = _values(cells[:, k], levels)
+    return numbers
 
 
 def named_levels(X: Any, categories: Categories) -> Any:

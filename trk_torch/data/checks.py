@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from trk_torch.core.config import Config
+from trk_torch.core.config import Config, check_choice
 from trk_torch.core.levels import Levels
 from trk_torch.core.tracing import is_transformed
 from trk_torch.data.categories import (
@@ -20,18 +20,21 @@ from trk_torch.data.categories import (
     find_levels,
     inferred_columns,
 )
+from trk_torch.data.failures import Failures, numbered_as, without
 from trk_torch.data.layout import numbered
 from trk_torch.data.messages import DataError, Message, listed
 
 Device = torch.device | str | None
 Names = tuple[str, ...] | None
+_FILL = "Remove those rows or fill them in."
 
 
 class TrainingData(NamedTuple):
     """Checked data: ``batch x n x d`` X, ``batch x n x m`` Y and variances, and column names.
 
     ``groups`` numbers the ``n`` rows' groups, if the user gave any. ``single`` says that X
-    was a float32 tensor. ``notes`` say how it was read.
+    was a float32 tensor. ``notes`` say how it was read. Y is NaN where a run lacks some
+    outputs, and ``failures`` are the runs that lack all.
     """
 
     X: Tensor
@@ -43,6 +46,7 @@ class TrainingData(NamedTuple):
     single: bool = False
     categories: Categories | None = None
     notes: tuple[Message, ...] = ()
+    failures: Failures | None = None
 
     def levels(self, config: Config, transformed: Tensor | None = None) -> Levels | None:
         """The categories' levels as the core takes them, in X or in what a transform makes it."""
@@ -136,10 +140,11 @@ def check_rows(name: str, columns: Sequence[str], bad: Tensor, problem: str, rem
         )
 
 
-def check_values(name: str, columns: Sequence[str], values: Tensor, largest: float = 1e75) -> None:
+def check_values(
+    name: str, columns: Sequence[str], values: Tensor, largest: float = 1e75, remedy: str = _FILL
+) -> None:
     """Raise unless ``batch x n x k`` values are finite, and small enough to square twice."""
     if not (values.abs() < largest).all():
-        remedy = "Remove those rows or fill them in."
         check_rows(name, columns, ~values.isfinite(), "NaN or infinity", remedy)
         too_large = values.abs() > largest
         check_rows(
@@ -201,6 +206,26 @@ def _read_categories(
     return coded(X, categories, names), categories, tuple(notes)
 
 
+def data_with_gaps(
+    X: Any, y: Any, y_var: Any, device: Device, on_missing: str, groups: Any, **options: Any
+) -> TrainingData:
+    """``training_data``, in which ``on_missing="omit"`` lets outputs be NaN."""
+    check_choice("on_missing", on_missing, ("raise", "omit"))
+    if on_missing == "raise":
+        return training_data(X, y, y_var, device, groups=groups, **options)
+    if hasattr(y, "isna"):  # pandas' own NA is no number.
+        y = y.astype(object).where(~y.isna(), np.nan)
+    gaps = as_tensor("y", y, torch.device("cpu")).isnan().numpy()
+    is_table = gaps.ndim in (1, 2) and cells_of(X).shape[:-1] == gaps.shape[:1] != (0,)
+    failed = np.asarray(gaps.reshape(len(gaps), -1).all(1) if is_table else False)
+    if failed.all() or not failed.any():
+        return training_data(X, y, y_var, device, groups=groups, gaps=True, **options)
+    *kept, groups = (without(part, failed) for part in (X, y, y_var, groups))
+    with numbered_as(np.flatnonzero(~failed).tolist()):
+        data = training_data(kept[0], kept[1], kept[2], device, groups=groups, gaps=True, **options)
+    return data._replace(failures=Failures.of(X, failed, data.categories or {}))
+
+
 @torch.inference_mode(False)  # So that the copies can take part in autograd later.
 def training_data(
     X: Any,
@@ -214,10 +239,12 @@ def training_data(
     groups: Any = None,
     categorical: Any = None,
     config: Config | None = None,
+    gaps: bool = False,
 ) -> TrainingData:
     """Check and copy training data. ``names`` are the caller's names for the three arguments.
 
-    Under a ``config`` with a fixed shape, bool and category columns of numbers stay numbers.
+    Under a ``config`` with a fixed shape, bool and category columns of numbers stay numbers. With
+    ``gaps``, outputs may be NaN.
     """
     x_name, y_name, var_name = names
     device = resolve_device(device, X)
@@ -247,7 +274,16 @@ def training_data(
         raise DataError(Message(template, columns=repeated))
     y_labels = labels(output_names, "y", m)
     check_values(x_name, labels(input_names, "x", d), inputs)
-    check_values(y_name, y_labels, outputs)
+    missing = outputs.isnan() & gaps
+    omit = " To fit each output on the rows that have it, pass on_missing='omit' to trk_torch.fit."
+    check_values(
+        y_name,
+        y_labels,
+        outputs.masked_fill(missing, 0),
+        remedy=_FILL + omit * bool((outputs.isnan() & ~missing).any()),
+    )
+    if empty := tuple(compress(y_labels, missing.all(-2).reshape(-1, m).any(0).tolist())):
+        raise DataError(Message("No run has a value of {columns}. Leave that out.", columns=empty))
 
     variances = None
     if y_var is not None:
@@ -265,6 +301,10 @@ def training_data(
                 f"for each value of {y_name}, in the shape {given_shape}."
             )
         variances = variances.expand_as(outputs)
+        usual = (
+            variances.masked_fill(missing, math.nan).nanmean(-2, keepdim=True).nan_to_num(0, 0, 0)
+        )
+        variances = torch.where(missing, usual.clamp_min(0), variances)
         check_values(var_name, y_labels, variances, math.inf)
         check_rows(
             var_name, y_labels, variances < 0, "negative values", "Pass variances of at least 0."

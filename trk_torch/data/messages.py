@@ -1,7 +1,7 @@
 """Errors and warnings that carry their rows and columns as data, for others to word."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 def listed(items: Sequence[object], most: int = 8) -> str:
@@ -45,6 +45,10 @@ class Message:
     columns: tuple[str, ...] = ()
     option: tuple[str, str | None] | None = None
     paired: bool = False
+
+    def renumbered(self, numbers: Sequence[int] | None) -> "Message":
+        """With its rows of some data as the ``numbers`` that they have in a larger table."""
+        return replace(self, rows=tuple(numbers[row] for row in self.rows)) if numbers else self
 
     def worded(self, wording: Wording) -> str:
         rows = list(map(wording.row, self.rows))

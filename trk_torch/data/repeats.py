@@ -49,12 +49,14 @@ class Repeats(NamedTuple):
 
 
 def find_repeats(X: Tensor, y: Tensor, y_var: Tensor | None) -> Repeats:
-    """Compare the rows of ``batch x n x d`` X and ``batch x n`` y."""
-    scaling = Scaling.of(X, y, torch.ones_like(y))
+    """Compare the rows of ``batch x n x d`` X and ``batch x n`` y. One with a NaN repeats none."""
+    present = ~y.isnan()
+    scaling = Scaling.of(X, y, present.to(y))
     x = scaling.inputs(X)
     together = torch.cdist(x, x, p=float("inf")) <= _SAME_INPUT
+    together = together & (present.unsqueeze(-1) == present.unsqueeze(-2))
     site = together.to(torch.uint8).argmax(-1)
-    earlier = together.tril(-1)
+    earlier = together.tril(-1) & present.unsqueeze(-1)
     if y_var is not None:
         earlier &= (y_var == 0).unsqueeze(-1) & (y_var == 0).unsqueeze(-2)
     agree = (y.unsqueeze(-1) - y.unsqueeze(-2)).abs_() <= _SAME_OUTPUT * scaling.y_scale[..., None]

@@ -69,6 +69,8 @@ class Sample(NamedTuple):
         config: The options, with the noise mode that the data calls for.
         groups: ``n`` numbers, on the CPU, of the groups that the user gave, or None.
         levels: Those of the inputs that are categories, or None.
+        table_rows: Its rows' numbers in the user's table, if others there lack this output.
+        table_size: The rows of that table.
     """
 
     X: Tensor
@@ -78,6 +80,8 @@ class Sample(NamedTuple):
     config: Config
     groups: Tensor | None = None
     levels: Levels | None = None
+    table_rows: list[int] | None = None
+    table_size: int = 0
 
     @classmethod
     def of(

@@ -63,7 +63,7 @@ class KrigingGP(SolvedGP, FantasizeMixin):
 
     def _given_the_others(self, prior: TrainingPrior) -> TrainingPrior:
         (mean, std), noise = self._left_out(), self.likelihood.noise.detach()
-        copy = self._design().rows == 0
+        copy = (self._design().rows == 0) & ~self.train_targets.isnan()
         mean = torch.where(copy, self.train_targets, torch.where(mean.isnan(), prior.mean, mean))
         variance = torch.where(std.isnan(), prior.variance * ~copy + noise, std.square())
         # The likelihood adds its noise back, which is the leading shape's and may be the greater.

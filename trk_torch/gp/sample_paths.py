@@ -80,7 +80,9 @@ def _update_paths(
     predictor, scaling = model._solve(), model._scaling
     targets = model.train_targets if target_values is None else target_values
     noise = likelihood.noise.detach().sqrt() * torch.randn_like(sample_values)
-    residuals = (targets - sample_values - noise) / scaling.y_scale * predictor.design.rows
+    residuals = (
+        (targets.nan_to_num(0) - sample_values - noise) / scaling.y_scale * predictor.design.rows
+    )
     return KrigingPath(predictor.with_outputs(residuals), scaling, get_input_transform(model))
 
 

@@ -178,7 +178,7 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         return (X.select(-3, 0) if self.num_outputs > 1 else X).detach()
 
     def _rows(self, X: Tensor) -> Tensor:
-        """The mask of the rows that are not copies."""
+        """The mask of the rows that have their output, and are not copies."""
         y, y_var = self.train_targets, self._known_noise
         if y.shape[-1] != X.shape[-2] or (y_var is not None and y_var.shape[-1] != y.shape[-1]):
             raise ValueError(
@@ -187,7 +187,7 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
             )
         repeats = find_repeats(X.detach(), y.detach(), y_var)
         check_conflicts(repeats, y_var, self.config)
-        return (~repeats.copy).to(X.dtype)
+        return (~(repeats.copy | y.isnan())).to(X.dtype)
 
     def _standardize(self) -> None:
         """Measure the training data's means and deviations, and forget any conditioning."""
@@ -282,6 +282,10 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         wary = self.config.averages and self.config.calibrate
         x = self._scaling.inputs(self._shared_inputs())
         x = x if design.levels is None else design.levels.numbers(x)
+        if (missing := self.train_targets.isnan()).any():  # Another row stands in.
+            first = missing.to(torch.uint8).argmin(-1)[..., None, None]
+            x = x.expand(*missing.shape, -1)
+            x = torch.where(missing.unsqueeze(-1), x.take_along_dim(first, -2), x)
         blind_spots = find_blind_spots(x) if wary else None
         return system, Average(system, used, design.nugget(parameters), blind_spots)
 
@@ -354,9 +358,14 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         units = degrees_of_freedom(design, config) * self.output_scale.squeeze(-1).log()
         return value, units, design
 
+    def _are_targets(self, target: Tensor) -> bool:
+        """Whether these are the training outputs, with the same ones missing."""
+        own, target = self.train_targets, target.double()
+        return own.shape == target.shape and target.allclose(own, 0, 0, equal_nan=True)
+
     def _log_density(self, X: Tensor, target: Tensor) -> Tensor | None:
         """ln L, if these are the training outputs."""
-        if not target.double().equal(self.train_targets):
+        if not self._are_targets(target):
             return None
         value, units, _ = self._negative_log_likelihood(target, X)
         return -(value + units)

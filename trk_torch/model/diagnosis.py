@@ -36,13 +36,15 @@ def diagnose(model: PenalizedGP, index: int, sample: Sample, left_out: Predictio
     found = _design_limits(sample, model._theta_labels)
     if not model.config.averages:
         found += _flattering_folds(model, index, sample)
-    mean, std = (_own(model, part, index) for part in (left_out.mean, left_out.std))
+    present = ~model._member(model.train_targets, index, 1).isnan()
+    mean, std = (_own(model, part, index)[present] for part in (left_out.mean, left_out.std))
     if (row := _wild_row(sample, sample.y - mean, std)) is not None:
         text = (
             f"The output is {float(sample.y[row]):.6g} in row {{rows}}, far from what the other "
             "rows predict. It was kept. If it is a failed run or a slip, remove or correct it."
         )
-        found.append(Message(text, (row,), (model.output_labels[index % model.num_outputs],)))
+        name = model.output_labels[index % model.num_outputs]
+        found.append(Message(text, (row,), (name,)).renumbered(sample.table_rows))
     elif model.config.averages or (
         len(sample.y) >= _TELLING_ROWS and model.config.optimizer != "pattern"
     ):
@@ -63,9 +65,10 @@ def no_skill(model: PenalizedGP, index: int, left_out: Prediction) -> list[Messa
 def lacks_skill(model: PenalizedGP, index: int, left_out: Prediction) -> bool:
     """Whether the cross-validated error is within chance of the output's standard deviation."""
     y, report = model._member(model.train_targets, index, 1), model._reports[index]
+    error = float((y - _own(model, left_out.mean, index)).square().nanmean())
+    y = y[~y.isnan()]
     if len(y) < _LEAST_ROWS or y.max() == y.min():
         return False
-    error = float((y - _own(model, left_out.mean, index)).square().nanmean())
     error *= 1 + 2 * len(model._theta_labels) / len(y)  # Akaike's allowance for the fitted theta.
     if report is not None and report.tuning is not None:
         error = report.tuning.rmse**2

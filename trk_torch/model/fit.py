@@ -1,10 +1,10 @@
 """The one-call fit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from trk_torch.core.config import Config
-from trk_torch.data.checks import Device, training_data
+from trk_torch.data.checks import Device, data_with_gaps
 from trk_torch.model.trk_model import TRKModel
 from trk_torch.tuning.one_output import PenaltyOption
 
@@ -16,6 +16,7 @@ def fit(
     y_var: Any = None,
     groups: Any = None,
     categorical: Sequence[int | str] | None = None,
+    on_missing: Literal["raise", "omit"] = "raise",
     penalty: PenaltyOption | Sequence[PenaltyOption] = "auto",
     config: Config | None = None,
     device: Device = None,
@@ -33,6 +34,8 @@ def fit(
             the default fit finds sweeps and clusters by itself.
         categorical: Inputs, by name or number, whose values are levels without an order. A data
             frame's text columns are too, and in the default fit its bool and category columns.
+        on_missing: "omit" fits each output on the rows in which it is not NaN. The model remembers
+            the other runs, and ``suggest`` stays away from them.
         penalty: A fixed ``Lasso``, ``Ridge``, ``ElasticNet``, ``Pooling`` or
             ``JointlyRobust``; None for universal Kriging;
             or a way to tune one: a ``GSCV``, a family's name, or "auto", which is free
@@ -54,14 +57,15 @@ def fit(
         config = (
             Config.auto() if all(isinstance(o, str) and o == "auto" for o in options) else Config()
         )
-    data = training_data(
+    data = data_with_gaps(
         X,
         y,
         y_var,
         device,
+        on_missing,
+        groups,
         input_names=input_names,
         output_names=output_names,
-        groups=groups,
         categorical=categorical,
         config=config,
     )

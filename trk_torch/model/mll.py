@@ -79,7 +79,8 @@ class PenalizedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         as GPyTorch's own class treats them.
         """
         count, model = function_dist.event_shape.numel(), self.model
-        if isinstance(model, PenalizedGP) and not (kwargs or target.isnan().any()):
+        ours = isinstance(model, PenalizedGP) and not kwargs
+        if ours and (model._are_targets(target) or not target.isnan().any()):
             return self._add_other_terms(-self._profiled(function_dist, target), params) / count
 
         total = count * super().forward(function_dist, target, *params, **kwargs)

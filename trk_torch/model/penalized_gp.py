@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
@@ -12,6 +13,7 @@ from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.core.tracing import is_transformed
 from trk_torch.data.categories import Categories, Level, find_levels, unknown_level
 from trk_torch.data.checks import TrainingData, as_tensor, labels
+from trk_torch.data.failures import Failures, row_numbers
 from trk_torch.data.messages import Message
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.prediction import Prediction
@@ -29,6 +31,7 @@ class PenalizedGP(KrigingGP):
     # The names of levels, and notes on how the data was read.
     _named: Categories | None = None
     _data_notes: tuple[Message, ...] = ()
+    _failures: Failures | None = None
 
     def _assemble(
         self,
@@ -41,7 +44,7 @@ class PenalizedGP(KrigingGP):
         """Create the modules and buffers, for outputs that are already transformed."""
         X = data.X
         KrigingGP.__init__(self, X, data.Y, data.Y_var, config, d or X.shape[-1], levels)
-        self._named, self._data_notes = data.categories, data.notes
+        self._named, self._data_notes, self._failures = data.categories, data.notes, data.failures
         self.input_names, self.output_names = data.input_names, data.output_names
         self._groups, self._single, self._warned = data.groups, data.single, False
         self.register_buffer(
@@ -58,6 +61,22 @@ class PenalizedGP(KrigingGP):
     def levels(self) -> dict[str, tuple[Level, ...]]:
         """Each category's levels. In a tensor, a level that is text is its place here."""
         return {self.input_labels[k]: levels for k, levels in self._categories.items()}
+
+    @property
+    def failed_inputs(self) -> Tensor:
+        """The ``f x d`` inputs of the runs that lack any output, under ``on_missing="omit"``."""
+        X, missing = self.original_inputs, self.train_targets.isnan()
+        partly = X[missing.any(-2) if self.num_outputs > 1 else missing]
+        return (
+            partly if self._failures is None else torch.cat([self._failures.inputs.to(X), partly])
+        )
+
+    @property
+    def _table_rows(self) -> list[int]:
+        """The number that each of the model's rows had in the user's table."""
+        return row_numbers(
+            self.train_targets.shape[-1], self._failures.rows if self._failures else ()
+        )
 
     @property
     def _categories(self) -> Categories:
@@ -200,7 +219,7 @@ class PenalizedGP(KrigingGP):
         """Predict each training row from the others, with beta estimated again and theta kept.
 
         The deviation includes the noise, and everything is after any outcome transform. A copy of
-        an earlier row gets NaN.
+        an earlier row gets NaN, as does a missing output.
         """
         mean, std = self._left_out()
         return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)

@@ -50,8 +50,9 @@ def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
     names = (*model._theta_labels, model.output_labels[index % model.num_outputs])
     verbs = ["acts"] * d + ["is modelled"]
     strengths = (*lead.input_warp.tolist(), float(lead.output_warp))
+    present = ~columns[-1].isnan()
     said = [
-        f"{name} {verb} {_through(name, strength, float(values.min()), float(values.max()))}"
+        f"{name} {verb} {_through(name, strength, values[present])}"
         for name, verb, strength, values in zip(names, verbs, strengths, columns, strict=True)
         if abs(strength) > _NOTABLE
     ]
@@ -90,8 +91,9 @@ def _likeness(names: Sequence[Level], correlations: Tensor) -> list[str]:
     return [f"  correlation from {' to '.join(shown)}"]
 
 
-def _through(name: str, strength: float, low: float, high: float) -> str:
-    """The warp of a column with this range."""
+def _through(name: str, strength: float, values: Tensor) -> str:
+    """The warp of a column with these values."""
+    low, high = float(values.min()), float(values.max())
     if (
         low > 0
         and high > low

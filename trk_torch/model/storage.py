@@ -14,6 +14,7 @@ from trk_torch._version import __version__
 from trk_torch.core.config import Config
 from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.data.checks import Device, TrainingData, resolve_device
+from trk_torch.data.failures import Failures
 from trk_torch.data.messages import Message, as_message
 from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
@@ -61,11 +62,14 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
         tensors["y_var"] = model._known_noise
     if model._shapes is not None and model._shapes.given is not None:
         tensors["given"] = model._shapes.given
+    if model._failures is not None:
+        tensors["failed"] = model._failures.inputs
     description = {
         "outputs": model.num_outputs,
         "input_names": model.input_names,
         "output_names": model.output_names,
         "categories": list(model._categories.items()),
+        "failed_rows": model._failures and model._failures.rows,
         "notes": list(map(vars, model._data_notes)),
         "config": dataclasses.asdict(model.config),
         "options": [_describe_option(option, model) for option in model._options],
@@ -137,6 +141,9 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
         output_names,
         categories={k: tuple(levels) for k, levels in description.get("categories", ())},
         notes=tuple(as_message(_restore_note(note)) for note in description.get("notes", ())),
+        failures=Failures(tuple(description["failed_rows"]), tensors["failed"])
+        if "failed" in tensors
+        else None,
     )
     options = [_restore_option(option) for option in description["options"]]
     model._assemble(data, options, Config(**description["config"]))

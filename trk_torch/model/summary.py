@@ -34,18 +34,14 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
     design, d = model._design(), len(names)
     rows, terms = model._member(design.rows, index, 1), model._member(design.terms, index, 1)
     found = list(model._data_notes)
-    if copies := (rows == 0).nonzero().flatten().tolist():
+    X, y = model._member(model._inputs(), index, 2), model._member(model.train_targets, index, 1)
+    if copies := ((rows == 0) & ~y.isnan()).nonzero().flatten().tolist():
         found.append(Message("Rows {rows} repeat earlier rows and were left out.", tuple(copies)))
-    if design.noise is None:
-        X, y = (
-            model._member(model._inputs(), index, 2),
-            model._member(model.train_targets, index, 1),
-        )
-        if conflicts := find_repeats(X, y, None).conflict.nonzero().flatten().tolist():
-            text = (
-                "Rows {rows} repeat earlier inputs with another output, which is treated as noise."
-            )
-            found.append(Message(text, tuple(conflicts)))
+    conflicts = find_repeats(X, y, None).conflict.nonzero().flatten().tolist()
+    if conflicts and design.noise is None:
+        text = "Rows {rows} repeat earlier inputs with another output, which is treated as noise."
+        found.append(Message(text, tuple(conflicts)))
+    found = [note.renumbered(model._table_rows) for note in found]
     ignored = (model._member(model._scaling.x_scale, index, 2)[0] == IGNORED_SCALE).tolist()
     if any(ignored):
         constant = [name for name, flag in zip(names, ignored, strict=True) if flag]
@@ -184,7 +180,10 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
     names = model._theta_labels
     width = max(map(len, names))
     thetas = zip(names, model._member(model.theta, index, 1).tolist(), strict=True)
+    lost = int(model._member(model.train_targets, index, 1).isnan().sum())
+    lost += len(model._failures.rows) if model._failures else 0
     return [
+        *[f"missing   in {lost} run{'s' * (lost > 1)}, left out"] * bool(lost),
         *([] if average is None else shape_words.describe(model, average, index)),
         f"penalty   {chosen}",
         f"CV RMSE   {error}",

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -26,11 +26,13 @@ from trk_torch.data.checks import (
     TrainingData,
     check_config,
     check_values,
+    data_with_gaps,
     labels,
     prediction_points,
     select_columns,
     training_data,
 )
+from trk_torch.data.failures import numbered_as
 from trk_torch.data.messages import FitWarning, Wording
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
@@ -115,7 +117,7 @@ class TRKModel(PenalizedGP):
             Y, Y_var = outcome_transform.to(X).train()(Y, Y_var, X=transformed)
             outcome_transform.eval()
             outputs = labels(data.output_names, "y", Y.shape[-1])
-            check_values("transformed y", outputs, Y)
+            check_values("transformed y", outputs, Y.masked_fill(data.Y.isnan(), 0))
             if Y_var is not None:
                 check_values("transformed y_var", outputs, Y_var, math.inf)
         Y_var, config = without_zero_noise(Y_var, config)
@@ -127,7 +129,8 @@ class TRKModel(PenalizedGP):
             self.outcome_transform = outcome_transform
         if input_transform is not None:
             self.input_transform = input_transform
-        self._standardize()
+        with numbered_as(self._table_rows):
+            self._standardize()
 
     @classmethod
     def _fitted(
@@ -190,7 +193,14 @@ class TRKModel(PenalizedGP):
     # Fitting
 
     def refit(
-        self, X: Any, y: Any, *, y_var: Any = None, retune: bool = False, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        y_var: Any = None,
+        retune: bool = False,
+        groups: Any = None,
+        on_missing: Literal["raise", "omit"] = "raise",
     ) -> Self:
         """A new model of new data, fitted cheaply from this one's theta and penalty.
 
@@ -201,14 +211,16 @@ class TRKModel(PenalizedGP):
             retune: Choose the penalty and the calibration again, as a first fit does. An average
                 of shapes always does, as does a model with categories.
             groups: As in ``trk_torch.fit``.
+            on_missing: Likewise.
         """
         X, categories = select_columns(X, self.input_names), self._categories
-        data = training_data(
+        data = data_with_gaps(
             named_levels(X, categories),
             y,
             y_var,
             self.theta.device,
-            groups=groups,
+            on_missing,
+            groups,
             categorical=list(categories) or None,
         )
         shape = (*data.X.shape[:-2], data.X.shape[-1], data.Y.shape[-1])
@@ -253,19 +265,12 @@ class TRKModel(PenalizedGP):
     def _fit(self, progress: bool | None, previous: Self | None = None) -> None:
         if self.variance_scale.shape != self.train_targets.shape[:-1]:
             raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
-        X, y, y_var = self._inputs().detach(), self.train_targets.detach(), self._known_noise
-        X, y = X.reshape(-1, *X.shape[-2:]), y.reshape(-1, y.shape[-1])
-        results, samples = [], []
-        for index, option in enumerate(self._options):
-            variances = None if y_var is None else y_var.reshape(y.shape)[index]
-            sample = Sample.of(
-                X[index], y[index], variances, self.config, self._groups, self._levels
-            )
-            samples.append(sample)
+        results, samples = [], self._samples()
+        for index, (sample, option) in enumerate(zip(samples, self._options, strict=True)):
             if previous is None:
                 results.append(fit_output(sample, option, progress))
             else:
-                start = previous._fit_parameters().pack().detach().view(len(y), -1)[index]
+                start = previous._fit_parameters().pack().detach().view(len(samples), -1)[index]
                 penalty = cast(Penalty | None, previous._penalties()[index])
                 scale = float(previous.variance_scale.flatten()[index])
                 results.append(refit_output(sample, start, penalty, scale))
@@ -275,7 +280,7 @@ class TRKModel(PenalizedGP):
         if self.config.averages:
             self._hold(averages)
         found = torch.stack(points).view(*self.variance_scale.shape, -1)
-        self._set_fit_parameters(Parameters.unpack(found, X.shape[-1]))
+        self._set_fit_parameters(Parameters.unpack(found, self._width))
         self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
         self._write_penalties(penalties)
         self._reports = list(reports)
@@ -285,6 +290,26 @@ class TRKModel(PenalizedGP):
             for index, (report, sample) in enumerate(zip(reports, samples, strict=True))
         ]
         self._warn(stacklevel=6)
+
+    def _samples(self) -> list[Sample]:
+        """The rows that each output, of each batch member, has a value in."""
+        X, y, y_var = self._inputs().detach(), self.train_targets.detach(), self._known_noise
+        X, y = X.reshape(-1, *X.shape[-2:]), y.reshape(-1, y.shape[-1])
+        numbers, samples = self._table_rows, []
+        size = len(numbers) + (len(self._failures.rows) if self._failures else 0)
+        for index, present in enumerate(~y.isnan()):
+            rows = present.nonzero().flatten()
+            variances = None if y_var is None else y_var.reshape(y.shape)[index, rows]
+            groups = None if self._groups is None else self._groups[rows.cpu()]
+            sample = Sample.of(
+                X[index, rows], y[index, rows], variances, self.config, groups, self._levels
+            )
+            if len(rows) < size:
+                sample = sample._replace(
+                    table_rows=[numbers[row] for row in rows.tolist()], table_size=size
+                )
+            samples.append(sample)
+        return samples
 
     def _hold(self, averages: Sequence[FittedAverage]) -> None:
         """Keep the outputs' shapes, and limit the warps to those of each leading shape."""

@@ -72,7 +72,8 @@ def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
         masks = (np.isin(site, chosen) for chosen in held_out)
         return [(np.flatnonzero(kept & ~mask), np.flatnonzero(kept & mask)) for mask in masks]
 
-    if hasattr(folds, "get_n_splits"):
+    given = not hasattr(folds, "get_n_splits")
+    if not given:
         try:
             folds = list(
                 folds.split(
@@ -87,7 +88,13 @@ def make_folds(folds: Any, sample: Sample, seed: int) -> list[Fold]:
     result = []
     for number, pair in enumerate(folds):
         train, test = (np.asarray(rows, dtype=np.int64) for rows in pair)
-        _check_fold(number, train, test, n)
+        if sample.table_rows is not None and given:
+            _check_fold(number, train, test, sample.table_size)
+            train, test = (
+                np.flatnonzero(np.isin(sample.table_rows, part)) for part in (train, test)
+            )
+        else:
+            _check_fold(number, train, test, n)
         if kept[train].any() and kept[test].any():
             result.append((train[kept[train]], test[kept[test]]))
     if not result:
