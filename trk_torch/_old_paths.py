@@ -24,7 +24,7 @@ MOVED = {
     "estimator": ("adapters.scikit_learn",),
     "exact_gp": ("gp.kriging_gp",),
     "fitting": ("model.fit",),
-    "inputs": ("data.checks", "data.messages"),
+    "inputs": ("data.checks", "data.training", "data.messages"),
     "mll": ("model.mll",),
     "modules": ("gp.modules",),
     "pathwise": ("gp.sample_paths",),

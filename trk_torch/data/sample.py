@@ -11,10 +11,10 @@ from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling, count_terms
 from trk_torch.core.levels import Levels
 from trk_torch.core.memory import member_bytes, require_memory
-from trk_torch.data.checks import TrainingData
 from trk_torch.data.layout import Groups, find_groups, numbered
 from trk_torch.data.messages import DataError, Message
 from trk_torch.data.repeats import Repeats, find_repeats
+from trk_torch.data.training import TrainingData
 
 
 def check_size(data: TrainingData, config: Config) -> None:

@@ -12,9 +12,10 @@ from trk_torch.core.parameters import NO_NUGGET
 from trk_torch.core.penalties import Penalty, decode, encode
 from trk_torch.core.tracing import is_transformed
 from trk_torch.data.categories import Categories, Level, find_levels, unknown_level
-from trk_torch.data.checks import TrainingData, as_tensor, labels
+from trk_torch.data.checks import as_tensor, labels
 from trk_torch.data.failures import Failures, row_numbers
 from trk_torch.data.messages import Message
+from trk_torch.data.training import TrainingData
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.prediction import Prediction
 from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty

@@ -13,9 +13,10 @@ from torch import Tensor
 from trk_torch._version import __version__
 from trk_torch.core.config import Config
 from trk_torch.core.penalties import Penalty, decode, encode
-from trk_torch.data.checks import Device, TrainingData, resolve_device
+from trk_torch.data.checks import Device, resolve_device
 from trk_torch.data.failures import Failures
 from trk_torch.data.messages import Message, as_message
+from trk_torch.data.training import TrainingData
 from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.tuning.evidence import ShapeResult

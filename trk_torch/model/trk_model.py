@@ -23,18 +23,16 @@ from trk_torch.core.penalties import Penalty
 from trk_torch.data.categories import named_levels
 from trk_torch.data.checks import (
     Device,
-    TrainingData,
     check_config,
     check_values,
-    data_with_gaps,
     labels,
     prediction_points,
     select_columns,
-    training_data,
 )
 from trk_torch.data.failures import numbered_as
 from trk_torch.data.messages import FitWarning, Wording
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
+from trk_torch.data.training import TrainingData, data_with_gaps, training_data
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
 from trk_torch.gp.prediction import Prediction, predict
 from trk_torch.model import export, storage, summary

@@ -29,8 +29,9 @@ from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.pattern import pattern_search
 from trk_torch.core.penalties import ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import ThetaFitter
-from trk_torch.data.checks import prediction_points, training_data
+from trk_torch.data.checks import prediction_points
 from trk_torch.data.sample import Sample
+from trk_torch.data.training import training_data
 from trk_torch.gp.prediction import Prediction
 from trk_torch.tuning.folds import make_folds
 from trk_torch.tuning.gscv import GSCV

@@ -17,9 +17,10 @@ from trk_torch.core.levels import Levels
 from trk_torch.core.memory import budget_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished
-from trk_torch.data.checks import Device, check_config, resolve_device, training_data
+from trk_torch.data.checks import Device, check_config, resolve_device
 from trk_torch.data.messages import FitWarning
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
+from trk_torch.data.training import training_data
 from trk_torch.tuning.average import with_one_shape
 from trk_torch.tuning.folds import Fold, check_folds, fold_notes, make_folds
 from trk_torch.tuning.own_model import Builder, build_model, hold_out_own_model
