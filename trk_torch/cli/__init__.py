@@ -37,7 +37,10 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model to a table, and print its summary")
     fit.add_argument("table", help="CSV, TSV, space-separated or xlsx")
     fit.add_argument("-t", "--target", required=True, help="columns, by name or number", **several)
-    fit.add_argument("--inputs", help="default: every other numeric column", **several)
+    fit.add_argument(
+        "--inputs", help="default: every other column of numbers, or of text that helps", **several
+    )
+    fit.add_argument("--categorical", help="inputs whose values are levels, in no order", **several)
     fit.add_argument("--groups", metavar="COLUMN", help="labels rows that belong to one run")
     fit.add_argument("-o", "--output", help="where to save the model")
     fit.add_argument(

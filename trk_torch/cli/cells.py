@@ -104,8 +104,10 @@ def _delimiter(lines: list[str]) -> str:
             )
             counts = [] if split_numbers > len(rows) / 2 or one_column else counts
         found[delimiter] = sum(counts)
+    if not any(found.values()):  # A table of categories alone.
+        return max(",;\t|", key=lambda mark: sum(mark in line for line in sample))
     most = max(found.values())
-    return next((d for d, count in found.items() if count and count >= most / 2), ",")
+    return next(d for d, count in found.items() if count >= most / 2)
 
 
 def _workbook_rows(path: str, content: bytes, sheet: str | None) -> list[Row]:

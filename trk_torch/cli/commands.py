@@ -5,13 +5,15 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import trk_torch as trk
-from trk_torch.cli.numbers import is_missing, parse, shared_unit
+from trk_torch.cli.numbers import is_missing, parse
+from trk_torch.cli.runs import Runs, find_columns, find_runs
 from trk_torch.cli.tables import Table, csv_text, find_name, read_table
+from trk_torch.cli.text_columns import fit_what_helps, predict_over_levels
 from trk_torch.cli.wording import CommandWording
 from trk_torch.files import write_atomically
 
@@ -21,65 +23,58 @@ _QUICK_MODELS = ("UK", "TR-RK", "PB-RK", "default")
 def fit(arguments: Namespace) -> None:
     _check_output(arguments.output, arguments.table)
     label = [] if arguments.groups is None else [arguments.groups]
-    table = _read(arguments, [*arguments.target, *(arguments.inputs or ()), *label])
-    groups = list(map(table.find, label))
-    targets = list(dict.fromkeys(_columns(table, arguments.target)))
-    named = list(dict.fromkeys(_columns(table, arguments.inputs or ())))
-    inputs = named or _other_columns(table, targets + groups)
-    if both := set(inputs) & set(targets):
-        raise ValueError(f"{table.names[both.pop()]!r} is both an input and a target. Pick one.")
-    for column in (*inputs, *targets):
-        table.find(table.names[column])  # Refuses a name that two columns have.
-    failed = [row for row in table.rows if any(is_missing(row.cells[c]) for c in targets)]
-    rows = [row for row in table.rows if row not in failed]
-    if not rows:
-        raise ValueError(f"{table.path} has no run with a value for every target.")
-    X, Y = ([[table.number(row, c) for c in part] for row in rows] for part in (inputs, targets))
-
-    wording = CommandWording([row.number for row in rows])
-    if failed:
-        warnings.warn(
-            f"Left out {len(failed)} failed run{'s' * (len(failed) > 1)} of {len(table.rows)}, "
-            f"with an empty or NaN target: row {wording.listed([row.number for row in failed])}.",
-            stacklevel=1,
-        )
-
-    penalty, config = _penalty(arguments.penalty), trk.Config(noise=arguments.noise)
+    named = arguments.target, arguments.inputs or (), arguments.categorical or ()
+    table = _read(arguments, [*(name for names in named for name in names), *label])
+    targets, inputs, categories = (find_columns(table, names) for names in named)
+    groups, penalty = list(map(table.find, label)), _penalty(arguments.penalty)
+    runs = find_runs(table, targets, inputs, categories, groups, try_text=penalty == "auto")
+    runs.say_what_is_missing()
+    config = trk.Config(noise=arguments.noise)
     if penalty == "auto":
         config = trk.Config.auto(noise=arguments.noise, warp="auto" if arguments.warp else "none")
-    with wording.applied():
-        model = trk.fit(
-            X,
-            Y,
-            groups=[_label(row.cells[groups[0]]) for row in rows] if groups else None,
+
+    def fitted(runs: Runs) -> "trk.TRKModel":
+        return trk.fit(
+            *runs.values(),
+            groups=[_label(row.cells[groups[0]]) for row in table.rows] if groups else None,
+            categorical=runs.names(runs.categories) or None,
+            on_missing="omit",
             penalty=penalty,
             config=config,
             device=arguments.device,
-            input_names=[table.names[c] for c in inputs],
-            output_names=[table.names[c] for c in targets],
+            input_names=runs.names(runs.inputs),
+            output_names=runs.names(runs.targets),
         )
+
+    wording = CommandWording([row.number for row in table.rows])
+    with wording.applied():
+        model = fit_what_helps(runs, fitted)
     if arguments.output:
         model.save(arguments.output)
     _write(None, model.summary(wording) + "\n")
 
 
 def predict(arguments: Namespace) -> None:
-
     _check_output(arguments.output, arguments.table, arguments.model)
     model = _load(arguments.model, arguments.device)
-    names = model.input_labels
+    names, levels = model.input_labels, model.levels
     table = _read(arguments, names)
     kept = [c for c, _ in enumerate(table.names) if not table.is_empty(c)]
     numeric = [c for c in kept if table.is_numeric(c)]
-    unnamed = table.header is None or model.input_names is None
-    if unnamed and len(numeric) == len(names) and not set(names) <= set(table.names):
-        warnings.warn(f"Took the columns of {table.path} to be {', '.join(names)}.", stacklevel=1)
-        inputs = numeric
-    else:
-        inputs = [table.find(name) for name in names]
-    X = [[table.number(row, column) for column in inputs] for row in table.rows]
-    prediction = model.predict(X, observation_noise=arguments.with_noise)
-    parts = (prediction.mean, prediction.std, *prediction.interval(arguments.level))
+    found = _find_inputs(table, model, numeric, [c for c in kept if c not in numeric])
+    columns: list[list[Any]] = [
+        [None] * len(table.rows)
+        if name not in found
+        else table.levels(found[name], isinstance(levels[name][0], str))
+        if name in levels
+        else [table.number(row, found[name]) for row in table.rows]
+        for name in names
+    ]
+    X = list(map(list, zip(*columns, strict=True)))
+    absent = [k for k, name in enumerate(names) if name not in found]
+    with CommandWording([row.number for row in table.rows]).applied():
+        parts = predict_over_levels(model, X, absent, arguments.level, arguments.with_noise)
+    inputs = [column for name, column in found.items() if name not in levels]
     results = zip(*(part.reshape(len(X), -1).tolist() for part in parts), strict=True)
 
     def copied(cell: str, column: int) -> str | float:
@@ -88,7 +83,7 @@ def predict(arguments: Namespace) -> None:
         value = parse(cell, table.mark) if has_mark or column in inputs else None
         return cell if value is None or cell.isdecimal() else value
 
-    titles = dict(enumerate(table.names)) | dict(zip(inputs, names, strict=True))
+    titles = dict(enumerate(table.names)) | {column: name for name, column in found.items()}
     added = [
         f"{y}_{part}" for y in model.output_labels for part in ("mean", "std", "lower", "upper")
     ]
@@ -101,6 +96,31 @@ def predict(arguments: Namespace) -> None:
         for row, result in zip(table.rows, results, strict=True)
     )
     _write(arguments.output, csv_text([[*(titles[c] for c in kept), *added], *lines]))
+
+
+def _find_inputs(table: Table, model: Any, numeric: list[int], words: list[int]) -> dict[str, int]:
+    """The column of each input, by name or else in order. A category may be absent."""
+    names, levels = model.input_labels, model.levels
+    texts = [name for name in levels if isinstance(levels[name][0], str | bool)]
+    numbers = [name for name in names if name not in texts]
+    unnamed = (table.header is None or model.input_names is None) and not set(names) <= set(
+        table.names
+    )
+    if unnamed and len(numeric) in (len(names), len(numbers)):
+        found = dict(zip(names if len(numeric) == len(names) else numbers, numeric, strict=True))
+        if len(words) == len(texts) == len(names) - len(found):
+            found |= zip(texts, words, strict=True)
+        order = ", ".join(sorted(found, key=found.__getitem__))
+        warnings.warn(f"Took the columns of {table.path} to be {order}.", stacklevel=1)
+    else:
+        columns = {name: find_name(name, table.names, table.path) for name in levels}
+        lacking = [name for name, column in columns.items() if column not in (*numeric, *words)]
+        needed = [name for name in names if name not in lacking] or names
+        found = {name: table.find(name) for name in needed}
+    if absent := [name for name in names if name not in found]:
+        text = f"{table.path} has no {', '.join(absent)}, so predictions average over the levels."
+        warnings.warn(text, stacklevel=1)
+    return found
 
 
 def suggest(arguments: Namespace) -> None:
@@ -178,30 +198,6 @@ def _read(arguments: Namespace, wanted: Sequence[str]) -> Table:
     return read_table(
         arguments.table, wanted, arguments.encoding, arguments.decimal, arguments.sheet
     )
-
-
-def _columns(table: Table, names: Iterable[str]) -> Iterable[int]:
-    """Columns by name. A name that no column has may be several, joined by commas."""
-    for name in names:
-        whole = find_name(name, table.names, table.path) is not None
-        yield from map(table.find, [name] if whole else name.split(","))
-
-
-def _other_columns(table: Table, targets: list[int]) -> list[int]:
-    others = [c for c, _ in enumerate(table.names) if c not in targets and not table.is_empty(c)]
-    inputs = [c for c in others if table.is_numeric(c) and not table.is_counter(c)]
-    for column in (c for c in others if not table.is_numeric(c)):
-        if unit := shared_unit(row.cells[column] for row in table.rows):
-            raise ValueError(
-                f"{table.path}, column {table.names[column]!r} has {unit!r} in its cells. Move the "
-                "unit to the header, or leave the column out by naming --inputs."
-            )
-    if not inputs:
-        raise ValueError(f"{table.path} has no numeric column besides the targets to use as input.")
-    if labels := [table.names[c] for c in others if c not in inputs]:
-        message = f"Not used as inputs, being text or run numbers: {', '.join(labels)}."
-        warnings.warn(message, stacklevel=1)
-    return inputs
 
 
 def _label(cell: str) -> str | None:

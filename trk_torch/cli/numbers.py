@@ -32,6 +32,11 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell names no level. Unlike a number, a level may be called "none" or "-"."""
+    return cell.lower() in ("", "nan", "<na>") or _SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
 def parse(cell: str, mark: str) -> float | None:
     """The cell's value with this decimal mark, or None if it is no number."""
     cell = _plain(cell)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from trk_torch.cli.cells import SPACES, Row, read_rows
-from trk_torch.cli.numbers import decimal_mark, is_missing, is_number, parse
+from trk_torch.cli.numbers import decimal_mark, is_blank, is_missing, is_number, parse
 
 _COUNTER = re.compile(r"(run|case|sample|trial|experiment)?[ _-]?(#|id|index|n[or]\.?|num(ber)?)?")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
@@ -80,6 +80,14 @@ class Table:
         named = self.header is not None and _COUNTER.fullmatch(_key(self.header[column]))
         return bool(named) and len(cells) == len(self.rows) and all(map(str.isdecimal, cells))
 
+    def levels(self, column: int, as_text: bool = False) -> list[str | float | None]:
+        """A category's cells: None if blank, and numbers if all the others are."""
+        cells = [row.cells[column].removeprefix("'") for row in self.rows]
+        numbers = {cell: parse(cell, self.mark) for cell in cells if not is_missing(cell)}
+        if not as_text and numbers and None not in numbers.values():
+            return [numbers.get(cell) for cell in cells]
+        return [None if is_blank(cell) else cell for cell in cells]
+
     def number(self, row: Row, column: int) -> float:
         """A cell's value, which must be a finite number."""
         value = parse(row.cells[column], self.mark)
@@ -129,7 +137,13 @@ def _header_and_body(
     path: str, rows: list[Row], keys: set[str]
 ) -> tuple[list[str] | None, list[Row]]:
     counts = [sum(map(is_number, row.cells)) for row in rows]
-    if not any(counts):
+    if not any(counts):  # Points can be all categories, under a header that names them.
+        at = next((i for i, row in enumerate(rows[:-1]) if keys & set(map(_key, row.cells))), None)
+        if at is not None:
+            body = rows[at + 1 :]
+            return rows[at].cells, [
+                r for r in body if r.cells != rows[at].cells and not _is_comment(r, 1)
+            ]
         raise ValueError(f"{path} has no rows of numbers. Pass a table with one run in each row.")
     usual = Counter(filter(None, reversed(counts))).most_common(1)[0][0]
     headings = [_uncommented(row.cells, len(rows[counts.index(usual)].cells)) for row in rows[:100]]
@@ -152,10 +166,15 @@ def _header_and_body(
 
     body, skipped, labels = [], [], Counter(_key(row.cells[0]) for row in rows)
     last = max(i for i, count in enumerate(counts) if count)
+    seen = (
+        {pair for row in rows[first : last + 1] for pair in enumerate(map(_key, row.cells))}
+        if 0 in counts[at + 1 :]
+        else set()
+    )
     for index, row in enumerate(rows[at + 1 if at >= 0 else first :], at + 1 if at >= 0 else first):
         if _is_comment(row, usual) or (at >= 0 and row.cells == rows[at].cells):
             continue
-        is_words = not counts[index] and not first <= index <= last
+        is_words = not counts[index] and not first <= index <= last and not _has_levels(row, seen)
         label = _key(row.cells[0])
         is_total = _TOTAL.fullmatch(label) or (_STATISTIC.fullmatch(label) and labels[label] == 1)
         if is_words or (is_total and index > first):
@@ -169,6 +188,12 @@ def _header_and_body(
             f"{path}: skipped row {', '.join(skipped)} as units, totals or notes.", stacklevel=2
         )
     return (headings[at] if at >= 0 else None), body
+
+
+def _has_levels(row: Row, seen: set[tuple[int, str]]) -> bool:
+    """Whether a row of words has only what runs have in the same columns, as a failed one does."""
+    words = {(k, _key(cell)) for k, cell in enumerate(row.cells) if not is_missing(cell)}
+    return bool(words) and words <= seen
 
 
 def _is_partial_run(row: Row, width: int) -> bool:
