@@ -69,6 +69,7 @@ def test_a_fixed_penalty_takes_only_the_categories_that_are_named(run):
     assert "who. To use it, pass --categorical" in err
 
 
+@pytest.mark.filterwarnings("default::trk_torch.FitWarning")
 def test_an_empty_level_is_named(run):
     table = RUNS.assign(coat=RUNS["coat"].mask(RUNS.index == 4))[["span", "coat", "life"]]
     assert "coat, which is empty in row 6" in run("fit t.csv -t life --penalty none", table)[1]

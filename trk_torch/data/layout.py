@@ -5,6 +5,7 @@ point would be. Rows that are closer than that form a group, and are held out to
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,19 +46,20 @@ def is_grid(ranks: Labels) -> bool:
     return math.prod(counts) <= len(np.unique(ranks, axis=0)) / _GRID_SHARE
 
 
-def sweeps(ranks: Labels) -> Labels | None:
-    """Each row's run, if the rows are runs in which one or two inputs vary and the rest do not."""
+def sweeps(ranks: Labels, categories: int = 0) -> Labels | None:
+    """Each row's run, if the rows are runs in which one or two inputs vary and the rest do not.
+
+    The last inputs may be ``categories``. A level is no run, since no new point has a new one.
+    """
     sites, site = np.unique(ranks, axis=0, return_inverse=True)
     n, d = sites.shape
     tied = sites.max(0, initial=0) + 1 <= n / 2
     if d < 2 or (~tied).sum() > min(2, d / 2):
         return None
     # A run is told by one input, or by all the inputs but one.
-    keys = [sites[:, [k]] for k in np.flatnonzero(tied)] + [
-        np.delete(sites, k, 1) for k in range(d)
-    ]
+    keys = [[k] for k in np.flatnonzero(tied)] + [np.delete(range(d), k) for k in range(d)]
     found = []
-    for run in map(numbered, keys):
+    for run in (numbered(sites[:, key]) for key in keys if min(key) < d - categories):
         sizes, first = np.bincount(run), np.unique(run, return_index=True)[1]
         swept = int((sites != sites[first[run]]).any(0).sum())
         long = (sizes[run] >= _LEAST_SWEEP).mean() >= _SWEPT_SHARE
@@ -104,10 +106,13 @@ class Groups(NamedTuple):
         return int(self.labels.max()) + 1
 
 
-def find_groups(X: Array, sites: Labels, least: int) -> Groups:
+def find_groups(X: Array, sites: Labels, least: int, categories: Sequence[int] = ()) -> Groups:
     """Sweeps, or else at least ``least`` clusters, or else the distinct inputs ``sites``."""
-    if (runs := sweeps(levels(X))) is not None:
+    X, codes = np.delete(X, list(categories), 1), levels(X[:, list(categories)])
+    if (runs := sweeps(np.hstack([levels(X), codes]), codes.shape[1])) is not None:
         return Groups(runs, "runs")
+    if categories and X.size and (settings := numbered(X)).max() >= 2 * least:
+        sites = settings  # A new point is new in every level at once.
     rows = Groups(numbered(sites), "rows")
     balls = rows if (labels := clusters(X)) is None else Groups(labels, "clusters")
     # Chance puts a few rows of any design close together.

@@ -129,10 +129,8 @@ class Sample(NamedTuple):
         """The user's groups, or those that the rows show. See ``data.layout``."""
         if self.groups is not None:
             return Groups(numbered(self.groups.numpy()), "groups")
-        X, sites = self.numbers.cpu().numpy(), self.repeats.site.cpu().numpy()
-        if self.levels is not None and (settings := numbered(X)).max() >= 2 * least:
-            sites = settings  # A new point is new in every level at once.
-        return find_groups(X, sites, least)
+        categories = [] if self.levels is None else self.levels.column.unique().tolist()
+        return find_groups(self.X.cpu().numpy(), self.repeats.site.cpu().numpy(), least, categories)
 
     def designs(self, index: Tensor, rows: Tensor) -> tuple[Design, Scaling]:
         """``F`` designs from ``F x k`` row numbers and masks, each standardised by itself."""
