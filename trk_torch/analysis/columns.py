@@ -27,15 +27,19 @@ def position(argument: str, key: object, names: Sequence[str]) -> int:
 
 def single_output(model: TRKModel, output: int | str | None) -> TRKModel:
     """The model of one output. ``output`` may be None if there is only one."""
+    only = output is None and model.num_outputs == 1
+    return some_outputs(model, [0 if only else position("output", output, model.output_labels)])
+
+
+def some_outputs(model: TRKModel, outputs: list[int]) -> TRKModel:
+    """The model of some outputs, which keep their labels."""
     if model.batch_shape:
         raise ValueError("model is a batch of models. Fit one to a single data set.")
-    if output is None and model.num_outputs == 1:
+    if outputs == list(range(model.num_outputs)):
         return model
-    names = model.output_labels
-    index = position("output", output, names)
-    single = model.subset_output([index])
-    single.output_names = (names[index],)
-    return single
+    part = model.subset_output(outputs)
+    part.output_names = tuple(model.output_labels[k] for k in outputs)
+    return part
 
 
 def input_box(model: TRKModel, bounds: Any = None) -> Tensor:

@@ -1,118 +1,144 @@
-"""Proposing runs through BoTorch."""
+"""Proposing the next runs."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
-from botorch.acquisition.objective import GenericMCObjective
-from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from trk_torch.analysis.columns import input_box, single_output
-from trk_torch.core.config import check_count
-from trk_torch.data.messages import DataError, Message
+from trk_torch.analysis.columns import position, some_outputs
+from trk_torch.analysis.goals import Goals
+from trk_torch.analysis.proposals import Search
+from trk_torch.analysis.space import Space
+from trk_torch.core.config import check_count, check_number
+from trk_torch.data.categories import level_values
 from trk_torch.model.trk_model import TRKModel
 
-# As shares of the box's sides: a proposal this near another, or a finished run, repeats it.
-_SAME_PROPOSAL, _SAME_RUN = 1e-3, 1e-6
-
-
-class _OnUnitCube(AcquisitionFunction):
-    """An acquisition function of rescaled inputs, so that its optimiser sees no units."""
-
-    def __init__(self, inner: AcquisitionFunction, box: Tensor) -> None:
-        super().__init__(inner.model)
-        self.inner, self.box = inner, box
-
-    def points(self, unit: Tensor) -> Tensor:
-        return torch.lerp(self.box[0], self.box[1], unit)
-
-    def forward(self, X: Tensor) -> Tensor:
-        return self.inner(self.points(X))
+Key = int | str
+# The outputs that a table shows without being asked, and that a run with no goal is chosen for.
+_MOST_OUTPUTS = 10
 
 
 def suggest(
     model: TRKModel,
-    minimize: Sequence[int | str] = (),
-    maximize: Sequence[int | str] = (),
+    minimize: Key | Sequence[Key] = (),
+    maximize: Key | Sequence[Key] = (),
+    subject_to: Mapping[Any, tuple[float | None, float | None]] | None = None,
     *,
     n: int = 1,
     bounds: Any = None,
+    continuous: Sequence[Key] = (),
     seed: int = 0,
 ) -> dict[str, Any]:
-    """Propose the next runs by expected improvement.
+    """Propose the next runs: by expected improvement, or with no objective, to improve the model.
+
+    A proposal has levels that were run, and whole numbers where the runs had only those. It keeps
+    any linear relation that every run obeys, and is nearer to a successful run than a failed one.
 
     Args:
         model: A fitted model.
-        minimize: The output to make small, by name or number, in a list.
-        maximize: Or the one to make large.
+        minimize: Outputs to make small, by name or number.
+        maximize: Outputs to make large. Several objectives are traded off by their hypervolume.
+        subject_to: (lower, upper) limits by output. None is no limit.
         n: How many runs.
         bounds: As in ``sobol_indices``.
+        continuous: Inputs that may take any value, although the runs had whole numbers.
         seed: Seeds the search. The global generator is left as it was.
 
     Returns:
-        A table as a dictionary of arrays: each input, then the output's ``_mean`` and ``_std``.
+        A table as a dictionary of arrays: the inputs, each output's ``_mean`` and ``_std``, and
+        under limits, ``limits_chance``: the probability that the run meets them all.
     """
-    goals = [*minimize, *maximize]
-    if len(goals) != 1:
-        raise ValueError("Pass one output in minimize or maximize, such as minimize=['drag'].")
-    model = single_output(model, goals[0])
-    points = next_runs(model, input_box(model, bounds), n, bool(maximize), seed).cpu().numpy()
-    prediction, (name,) = model.predict(points), model.output_labels
-    table = dict(zip(model.input_labels, points.T, strict=True))
-    return table | {f"{name}_mean": prediction.mean, f"{name}_std": prediction.std}
+    names, count = model.output_labels, check_count("n", n, 1)
+    signs, limits = _signs(minimize, maximize, names), _limits(subject_to, names)
+    asked = list(dict.fromkeys([*signs, *limits]))
+    spaced = list(range(0, len(names), math.ceil(len(names) / _MOST_OUTPUTS)))
+    used = asked if signs else list(dict.fromkeys([*asked, *spaced]))
+    part, space = some_outputs(model, used), Space.of(model, bounds, _keys(continuous))
+    X, failed = part.original_inputs, part.failed_inputs
+    complete = ~part.train_targets.isnan().reshape(-1, len(X)).any(0)
+    done, failed = X[complete] if complete.any() else X, failed[failed.isfinite().all(-1)]
+
+    with torch.random.fork_rng(devices=[X.device] if X.is_cuda else []):
+        torch.default_generator.manual_seed(check_count("seed", seed, 0))
+        if X.is_cuda:
+            torch.cuda.default_generators[X.device.index].manual_seed(seed)
+        ends = X.new_tensor([limits.get(k, (-math.inf, math.inf)) for k in used]).T
+        goals = Goals.of(part, done, X.new_tensor([signs.get(k, 0) for k in used]), ends)
+        search = Search(space, done, failed)
+        likely = search.pursue(goals, count)
+    _warn(search, count, likely)
+
+    shown = list(
+        dict.fromkeys([*asked, *(range(len(names)) if len(names) <= _MOST_OUTPUTS else used)])
+    )
+    table, points = _inputs(model, space, search.chosen), search.chosen.cpu().numpy()
+    prediction = model.predict(points)
+    for k in shown:
+        for kind, values in (("mean", prediction.mean), ("std", prediction.std)):
+            table[f"{names[k]}_{kind}"] = values.reshape(len(points), -1)[:, k]
+    return table | ({"limits_chance": goals.chance(search.chosen).cpu().numpy()} if limits else {})
 
 
-def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: int) -> Tensor:
-    """``count x d`` points in a ``2 x d`` box, each chosen given the ones before it.
+def _keys(keys: Key | Sequence[Key] | None) -> Sequence[Key]:
+    return () if keys is None else [keys] if isinstance(keys, int | str) else keys
 
-    They improve on the best mean at the runs so far, which for noise-free data is the best run.
-    A point that would repeat another gives way to one in the largest gap.
-    """
-    if (box[0] == box[1]).all():
-        text = "Every input is fixed, so there is nothing to choose. Widen {option}."
-        raise DataError(Message(text, option=("bounds", None)))
-    runs = model.original_inputs
-    fitted = model.predict(runs).mean
-    best = fitted.max() if maximize else fitted.min()
-    unit = (1 if maximize else -1) * (float(fitted.std(correction=0)) or 1.0)
-    gain = GenericMCObjective(lambda samples, X: (samples[..., 0] - best) / unit)
-    cube = torch.stack([torch.zeros_like(box[0]), torch.ones_like(box[0])])
-    chosen, fillers = box[:0], 0
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(check_count("seed", seed, 0))
-        for _ in range(check_count("n", count, 1)):
-            pending = chosen if len(chosen) else None
-            improvement = qLogExpectedImprovement(model, 0.0, objective=gain, X_pending=pending)
-            acquisition = _OnUnitCube(improvement, box)
-            point, _ = optimize_acqf(
-                acquisition,
-                cube,
-                q=1,
-                num_restarts=10,
-                raw_samples=512,
-                retry_on_optimization_warning=False,
+
+def _signs(minimize: Any, maximize: Any, names: Sequence[str]) -> dict[int, int]:
+    low = [position("minimize", key, names) for key in _keys(minimize)]
+    high = [position("maximize", key, names) for key in _keys(maximize)]
+    if both := set(low) & set(high):
+        raise ValueError(f"{names[both.pop()]} is to be both minimised and maximised. Pick one.")
+    return dict.fromkeys(low, -1) | dict.fromkeys(high, 1)
+
+
+def _limits(subject_to: Any, names: Sequence[str]) -> dict[int, tuple[float, float]]:
+    if not isinstance(subject_to, Mapping | None):
+        raise ValueError("subject_to is no mapping. Pass one like {'stress': (None, 90)}.")
+    limits = {}
+    for key, pair in (subject_to or {}).items():
+        k, argument = position("subject_to", key, names), f"subject_to[{key!r}]"
+        if isinstance(pair, str) or np.shape(pair) != (2,):
+            raise ValueError(
+                f"{argument} is not a pair. Pass (lower, upper), with None for no limit."
             )
-            point = acquisition.points(point).detach()
-            if _gap(point, chosen, box) < _SAME_PROPOSAL or _gap(point, runs, box) < _SAME_RUN:
-                spread = acquisition.points(torch.rand(1024, len(cube[0]), dtype=box.dtype))
-                point = spread[_gap(spread, torch.cat([runs, chosen]), box).argmax(0, keepdim=True)]
-                fillers += 1
-            chosen = torch.cat([chosen, point])
-    if fillers:
-        warnings.warn(
-            f"The model is sure where the optimum is, so {fillers} of the {count} runs fill the "
-            "largest gaps in the data instead of repeating it.",
-            stacklevel=1,
+        low, high = (
+            free if end is None or end == free else check_number(argument, end, -math.inf)
+            for end, free in zip(pair, (-math.inf, math.inf), strict=True)
         )
-    return chosen
+        if low >= high:
+            raise ValueError(
+                f"The limits on {names[k]} leave no room. Put the lower below the upper."
+            )
+        limits[k] = low, high
+    return limits
 
 
-def _gap(points: Tensor, others: Tensor, box: Tensor) -> Tensor:
-    """Each point's distance to the nearest of the others, in sides of the box."""
-    if not len(others):
-        return points.new_full(points.shape[:1], torch.inf)
-    sides = torch.where(box[1] > box[0], box[1] - box[0], box[0].abs().clamp_min(1e-12))
-    return torch.cdist((points - box[0]) / sides, (others - box[0]) / sides, p=torch.inf).amin(-1)
+def _warn(search: Search, count: int, likely: bool) -> None:
+    found = len(search.chosen)
+    if not found:
+        raise ValueError("Every run that can be built within the bounds has been made. Widen them.")
+    said = {
+        "No run is likely to meet the limits. These are the closest.": not likely,
+        f"Only {found} of the {count} runs can be built and are new.": found < count,
+        f"The model is sure where the optimum is, so {search.fillers} of the {count} runs fill the "
+        "largest gaps in the data instead of repeating it.": search.fillers > 0,
+    }
+    for text in (text for text, holds in said.items() if holds):
+        warnings.warn(text, stacklevel=3)
+
+
+def _inputs(model: TRKModel, space: Space, points: Tensor) -> dict[str, Any]:
+    """The points by column, with levels by name and whole numbers as integers."""
+    table = {}
+    for name, values, whole in zip(
+        model.input_labels, points.cpu().numpy().T, space.whole.tolist(), strict=True
+    ):
+        if levels := model.levels.get(name):
+            table[name] = np.array(levels)[np.searchsorted(level_values(levels), values)]
+        else:
+            table[name] = values.astype(np.int64) if whole and abs(values).max() < 2**53 else values
+    return table

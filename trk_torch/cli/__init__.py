@@ -67,13 +67,26 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--device", help="cpu (default) or cuda")
     _add_table_options(predict)
 
-    suggest = command("suggest", "propose the next runs by expected improvement", on_model=True)
-    goal = suggest.add_mutually_exclusive_group(required=True)
-    goal.add_argument("--minimize", metavar="TARGET")
-    goal.add_argument("--maximize", metavar="TARGET")
+    suggest = command("suggest", "propose the next runs, for objectives or for a better model")
+    suggest.add_argument("model", nargs="?", help="a file from 'trk fit'")
+    for flag in ("--minimize", "--maximize"):
+        suggest.add_argument(flag, metavar="TARGET", default=[], **several)
+    suggest.add_argument(
+        "--subject-to", metavar="LIMIT", default=[], help='such as "stress<=90"', **several
+    )
     suggest.add_argument("-n", type=int, default=1, help="how many runs (default 1)")
     suggest.add_argument(
-        "--bounds", metavar="NAME=LOW:HIGH", help="default: the data's range", **several
+        "--bounds",
+        metavar="NAME=LOW:HIGH",
+        help="or NAME=LEVEL,LEVEL; default: as in the runs",
+        **several,
+    )
+    suggest.add_argument(
+        "--continuous",
+        metavar="NAME",
+        default=[],
+        help="inputs that need not be whole numbers",
+        **several,
     )
     suggest.add_argument("--seed", type=int, default=0)
     suggest.add_argument("-o", "--output", help="a CSV file (default: standard output)")
@@ -106,7 +119,13 @@ def _say(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    arguments = (parser := _parser()).parse_args(argv)
+    if arguments.command == "suggest" and arguments.model is None:
+        # A list of targets takes a file that follows it for one of them.
+        lists = [each for each in (arguments.minimize, arguments.maximize) if each[1:]]
+        if not lists:
+            parser.error("the following arguments are required: model")
+        arguments.model = max(lists, key=lambda each: os.path.exists(each[-1])).pop()
     try:
         from trk_torch.cli import commands
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import trk_torch as trk
 from trk_torch.cli.numbers import is_missing, parse
+from trk_torch.cli.requests import all_named, read_bounds, read_limits
 from trk_torch.cli.runs import Runs, find_columns, find_runs
 from trk_torch.cli.tables import Table, csv_text, find_name, read_table
 from trk_torch.cli.text_columns import fit_what_helps, predict_over_levels
@@ -129,18 +130,20 @@ def suggest(arguments: Namespace) -> None:
             raise ValueError(f"{flag}={value} is not usable. Pass an integer of at least {least}.")
     _check_output(arguments.output, arguments.model)
     model = _load(arguments.model, None)
-    names, maximize = model.input_labels, arguments.minimize is None
-    target = _named(arguments.maximize if maximize else arguments.minimize, model.output_labels)
-    bounds = {}
-    for text in arguments.bounds or ():
-        name, _, ends = text.rpartition("=")
-        pair = [parse(end, ".") for end in ends.split(":")]
-        if not name or len(pair) != 2 or None in pair:
-            raise ValueError(f"--bounds {text} is not usable. Write it like span=8:12.5")
-        bounds[_named(name, names)] = pair
-    goals = ([], [target]) if maximize else ([target], [])
+    low, high = (
+        all_named(texts, model.output_labels) for texts in (arguments.minimize, arguments.maximize)
+    )
     with CommandWording().applied():
-        table = trk.suggest(model, *goals, n=arguments.n, bounds=bounds, seed=arguments.seed)
+        table = trk.suggest(
+            model,
+            low,
+            high,
+            subject_to=read_limits(arguments.subject_to, model.output_labels),
+            n=arguments.n,
+            bounds=read_bounds(arguments.bounds or (), model),
+            continuous=all_named(arguments.continuous, model.input_labels),
+            seed=arguments.seed,
+        )
     rows = zip(*(column.tolist() for column in table.values()), strict=True)
     _write(arguments.output, csv_text([list(table), *rows]))
 
@@ -202,13 +205,6 @@ def _read(arguments: Namespace, wanted: Sequence[str]) -> Table:
 
 def _label(cell: str) -> str | None:
     return None if is_missing(cell) else cell
-
-
-def _named(name: str, names: Sequence[str]) -> str:
-    found = find_name(name, names, "The model")
-    if found is None:
-        raise ValueError(f"The model has no {name!r} to use here. Pick from {', '.join(names)}.")
-    return names[found]
 
 
 def _penalty(text: str) -> Any:
