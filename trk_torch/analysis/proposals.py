@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import OptimizationWarning
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
@@ -139,7 +138,8 @@ class Search:
         found = []
         for part in unit[: _STARTS // 2].split(1) if len(rows) else [unit]:
             equalities = [(columns, row[columns], float(row @ part[0])) for row in rows]
-            with warnings.catch_warnings(action="ignore", category=OptimizationWarning):
+            # It warns, whatever the filters, of a search that stops early. Its end is still a point.
+            with warnings.catch_warnings(record=True):
                 ends, _ = gen_candidates_scipy(
                     part.unsqueeze(-2),
                     _OnUnitCube(self, acquisition, moving),
