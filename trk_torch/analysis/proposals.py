@@ -138,7 +138,7 @@ class Search:
         found = []
         for part in unit[: _STARTS // 2].split(1) if len(rows) else [unit]:
             equalities = [(columns, row[columns], float(row @ part[0])) for row in rows]
-            # It warns, whatever the filters, of a search that stops early. Its end is still a point.
+            # It warns of an early stop whatever the filters say. Any end will do here.
             with warnings.catch_warnings(record=True):
                 ends, _ = gen_candidates_scipy(
                     part.unsqueeze(-2),
