@@ -21,7 +21,7 @@ from trk_torch.core.design import Scaling
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.gp.modules import NuggetLikelihood
-from trk_torch.gp.shapes import Average
+from trk_torch.surrogate.average import Average
 
 # What stretching adds to the mean squared length of a frequency.
 _STRETCH = 12.0

@@ -1,4 +1,4 @@
-"""The state that a learned shape adds to a model, and the solved average that predicts.
+"""The state that a learned shape adds to a model.
 
 The GPyTorch modules and the trainable parameters are those of the leading shape, which has the
 greatest weight. The other shapes of an average stay as they were fitted.
@@ -6,22 +6,20 @@ greatest weight. The other shapes of an average stay as they were fitted.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch.module import Module
 from torch import Tensor
 from torch.nn import Parameter
 
-from trk_torch.core.blind_spots import BlindSpots
 from trk_torch.core.bounds import INTERACTION_LIMIT, PLACING_BOUNDS, SLOPE_LIMIT
 from trk_torch.core.config import Config
 from trk_torch.core.kernels import KERNELS
-from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.levels import Levels
-from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import Parameters, Placing, Shaping
 from trk_torch.gp.modules import bounded
+from trk_torch.surrogate.average import Selection, lead_mask
 
 # A state_dict holds these options as positions here: append, and never reorder.
 _OPTIONS = {
@@ -170,11 +168,11 @@ class Shapes(Module):
 
     def keep_lead(self) -> None:
         """Drop the other shapes from the average."""
-        self.weights = _is_lead(self.weights).to(self.weights)
+        self.weights = lead_mask(self.weights).to(self.weights)
 
     def select(self, lead: Parameters, *, lead_only: bool = False) -> "Selection":
         """The shapes that any batch member uses, given the leading shape's parameters."""
-        is_lead = _is_lead(self.weights)
+        is_lead = lead_mask(self.weights)
         weights = is_lead.to(self.weights) if lead_only else self.weights
         used = weights.reshape(-1, weights.shape[-1]).any(0).nonzero().flatten()
         points = torch.where(is_lead.unsqueeze(-1), lead.pack().unsqueeze(-2), self.points)
@@ -191,52 +189,3 @@ def _by_name(parameters: Parameters) -> dict[str, Tensor]:
     """The parts that ``Shapes`` holds."""
     placing = parameters.placing
     return parameters.learned._asdict() | ({} if placing is None else placing._asdict())
-
-
-def _is_lead(weights: Tensor) -> Tensor:
-    places = torch.arange(weights.shape[-1], device=weights.device)
-    return places == weights.argmax(-1, keepdim=True)
-
-
-class Selection(NamedTuple):
-    """Some of the shapes: their places, kernels, and ``batch x K`` parameters and weights."""
-
-    places: Tensor
-    kernels: tuple[str, ...]
-    parameters: Parameters
-    weights: Tensor
-
-    def of_lead(self, tensor: Tensor, dims: int = 0) -> Tensor:
-        """The leading shape's part of a tensor that has ``dims`` dimensions after ``batch x K``."""
-        is_lead = _is_lead(self.weights)
-        return torch.where(is_lead.view(*is_lead.shape, *[1] * dims), tensor, 0).sum(-1 - dims)
-
-
-class Average(NamedTuple):
-    """The solved system of ``batch x K`` shapes, their nuggets, and what the design hides."""
-
-    system: KrigingSystem
-    shapes: Selection
-    nugget: Tensor
-    blind_spots: BlindSpots | None
-
-    def mixture(self, centre: Tensor, relative: Tensor) -> Mixture:
-        """The function's distribution, from ``KrigingSystem.mean_and_variance``."""
-        return Mixture.of(self.system, self.shapes.weights.unsqueeze(-1), centre, relative)
-
-    def at(self, x: Tensor) -> Mixture:
-        """The function's distribution at ``batch x k x d`` standardised points."""
-        mixture = self.mixture(*self.system.mean_and_variance(x.unsqueeze(-3)))
-        if self.blind_spots is None:
-            return mixture
-        return mixture._replace(known=self.blind_spots.effects(x).square().sum(-1).unsqueeze(-2))
-
-    def observed(self, mixture: Mixture, measured: Tensor | None) -> Mixture:
-        """With a new run's noise: ``batch x k`` measured variances, or the nuggets where NaN."""
-        system = self.system
-        noise = system.sigma2.unsqueeze(-1) * (self.nugget + system.floor.unsqueeze(-1))
-        if measured is None:
-            return mixture._replace(noise=noise)
-        measured = measured.unsqueeze(-2)
-        known = measured.nan_to_num(0) + (0 if mixture.known is None else mixture.known)
-        return mixture._replace(noise=noise * measured.isnan(), known=known)

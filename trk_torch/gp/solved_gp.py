@@ -33,8 +33,9 @@ from trk_torch.gp.modules import (
     ThetaKernel,
     Trend,
 )
-from trk_torch.gp.run_noise import RunNoise, measure_run_noise
-from trk_torch.gp.shapes import Average, Shapes, kernel_codes
+from trk_torch.gp.shapes import Shapes, kernel_codes
+from trk_torch.surrogate.average import Average
+from trk_torch.surrogate.run_noise import RunNoise, measure_run_noise
 
 _FIRST_NUGGET = 1e-3
 

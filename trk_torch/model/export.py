@@ -5,8 +5,8 @@ from botorch.models.transforms import Log, Normalize, Standardize
 
 from trk_torch.core.design import Scaling
 from trk_torch.core.levels import Levels
-from trk_torch.core.surrogate import Solution, Surrogate
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.surrogate.module import Solution, Surrogate
 
 
 def to_module(model: PenalizedGP) -> Surrogate:

@@ -11,8 +11,8 @@ from trk_torch.core.levels import kernel_points
 from trk_torch.core.parameters import Parameters
 from trk_torch.data.categories import Level, level_values
 from trk_torch.data.messages import listed
-from trk_torch.gp.shapes import Average
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.surrogate.average import Average
 
 # A weaker warp changes the slope by less than a quarter across the range.
 _NOTABLE = 0.2

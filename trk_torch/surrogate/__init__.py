@@ -1,0 +1,1 @@
+"""A fitted model in torch alone: solving it, predicting with it, and exporting it."""
