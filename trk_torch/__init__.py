@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from trk_torch import paper as paper
     from trk_torch import plots as plots
     from trk_torch.adapters.onnx_file import save_onnx as save_onnx
+    from trk_torch.adapters.predictor import load_predictor as load_predictor
     from trk_torch.adapters.scikit_learn import TRKRegressor as TRKRegressor
     from trk_torch.analysis.next_runs import suggest as suggest
     from trk_torch.analysis.sensitivity import sobol_indices as sobol_indices
@@ -50,6 +51,7 @@ _HOMES = {
     "TRKRegressor": "adapters.scikit_learn",
     "fit": "model.fit",
     "load": "model.trk_model",
+    "load_predictor": "adapters.predictor",
     "suggest": "analysis.next_runs",
     "save_onnx": "adapters.onnx_file",
     "sobol_indices": "analysis.sensitivity",

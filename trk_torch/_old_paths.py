@@ -29,7 +29,7 @@ MOVED = {
     "modules": ("gp.modules",),
     "pathwise": ("gp.sample_paths",),
     "posterior": ("gp.distributions",),
-    "prediction": ("gp.prediction",),
+    "prediction": ("surrogate.prediction",),
     "selection": ("analysis.columns",),
     "sensitivity": ("analysis.sensitivity",),
     "storage": ("model.storage", "model.trk_model"),

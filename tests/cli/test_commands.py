@@ -197,6 +197,23 @@ def test_help_does_not_import_torch(line):
     }
 
 
+def test_predict_imports_no_library_but_torch(run):
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "trk_torch",
+        "predict",
+        "wing.trk",
+        "runs.csv",
+    ]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {row.split("|")[-1].strip() for row in result.stderr.splitlines()}
+    assert "torch" in imported
+    assert not {"botorch", "gpytorch", "scipy", "sklearn", "sympy"} & imported
+
+
 def test_predict_copies_other_cells_to_the_letter(run):
     codes = ["12E3", "45D2", "1.10", "-12345678901234567890", "007"]
     RUNS[["span", "$gap$"]][:5].assign(part=codes).to_csv("new.csv", index=False)

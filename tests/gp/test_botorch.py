@@ -168,7 +168,7 @@ def test_each_fantasy_is_a_conditioned_model_and_they_share_factors(outputs, y_v
     new_X = points(6, seed=4).view(3, 2, 2)
     fantasy = model.fantasize(new_X, sampler(4))
     assert fantasy.batch_shape == (4, 3)
-    assert fantasy._solve().cholesky_factor.shape[:-2].numel() == 3 * outputs
+    assert fantasy._solved().system.cholesky_factor.shape[:-2].numel() == 3 * outputs
     drawn = fantasy.train_targets[2, 1, ..., -2:].reshape(outputs, 2).T
     alone, batched = (
         model.condition_on_observations(new_X[1], drawn).posterior(Z),
@@ -254,12 +254,12 @@ def test_batch_cross_validation_equals_separate_fits():
 def test_float32_does_not_degrade_the_model_or_clear_its_cache():
     X, y = (part.float() for part in sample())
     model = fitted(X, y[:, None])
-    expected, solved = fitted(X.double(), y.double()).posterior(Z).mean, model._solve()
+    expected, solved = fitted(X.double(), y.double()).posterior(Z).mean, model._solved()
     function = acquisition.LogExpectedImprovement(model, y.max())
     best, _ = optimize_acqf(function, BOX.float(), 1, num_restarts=2, raw_samples=16)
     assert best.dtype == torch.float32
     assert model.float().posterior(Z).mean.equal(expected)
-    assert model._solve() is solved
+    assert model._solved() is solved
 
 
 def test_samples_at_repeated_training_points_stay_on_the_data():

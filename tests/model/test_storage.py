@@ -60,6 +60,9 @@ def test_a_loaded_model_is_the_same(kind, tmp_path, monkeypatch):
     assert loaded.posterior(Z).variance.equal(model.posterior(Z).variance)
     assert (loaded.config, loaded.penalty) == (model.config, model.penalty)
     assert loaded.summary() == model.summary()
+    quick = trk.load_predictor(tmp_path / "model.trk")
+    assert_close(quick.predict(Z, True).interval(), model.predict(Z, True).interval())
+    assert (quick.input_labels, quick.output_labels) == (model.input_labels, model.output_labels)
 
 
 def test_the_tuning_and_the_way_to_tune_again_are_kept(tmp_path):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -73,9 +74,15 @@ class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         That is the function's, or with ``observation_noise``, a new run's.
         """
-        check_is_fitted(self)
-        X = validate_data(
-            self, X, reset=False, skip_check_array=bool(self.model_.levels), ensure_all_finite=False
-        )
+        if not self._is_ready_for(X):
+            check_is_fitted(self)
+            mixed = bool(self.model_.levels)
+            X = validate_data(self, X, reset=False, skip_check_array=mixed, ensure_all_finite=False)
         prediction = self.model_.predict(X, observation_noise)
         return (prediction.mean, prediction.std) if return_std else prediction.mean
+
+    def _is_ready_for(self, X: Any) -> bool:
+        """Whether scikit-learn's checks, which cost as much as a prediction, would find nothing."""
+        plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and len(X) > 0
+        fitted = hasattr(self, "model_") and not hasattr(self, "feature_names_in_")
+        return plain and fitted and X.shape[1] == self.n_features_in_

@@ -57,7 +57,7 @@ def fit(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     _check_output(arguments.output, arguments.table, arguments.model)
-    model = _load(arguments.model, arguments.device)
+    model = _load(arguments.model, arguments.device, trk.load_predictor)
     names, levels = model.input_labels, model.levels
     table = _read(arguments, names)
     kept = [c for c, _ in enumerate(table.names) if not table.is_empty(c)]
@@ -227,8 +227,8 @@ def _penalty(text: str) -> Any:
     return families[name](*numbers)
 
 
-def _load(path: str, device: str | None) -> "trk.TRKModel":
-    model = trk.load(path, device)
+def _load(path: str, device: str | None, load: Any = None) -> "trk.TRKModel":
+    model: trk.TRKModel = (load or trk.load)(path, device)
     if model.batch_shape:
         raise ValueError(f"{path} holds a batch of models. Use it from Python.")
     return model

@@ -20,7 +20,7 @@ from trk_torch.core.design import Design, trend_basis
 from trk_torch.core.kernels import Kernel, KernelNames, kernel_named
 from trk_torch.core.levels import kernel_points
 from trk_torch.core.likelihood import added_diagonal, factorize_raising_floor, profile, reshape
-from trk_torch.core.linalg import invert_lower, solve_triangular
+from trk_torch.core.linalg import invert_lower, solve_triangular, times
 from trk_torch.core.parameters import Parameters, Placing
 from trk_torch.core.warps import Warp
 
@@ -28,6 +28,8 @@ from trk_torch.core.warps import Warp
 _FLOOR_AS_NOISE = 1e-4
 # Likewise for one row's residual, in standard deviations of the output.
 CLEAR_MISS = 0.01
+# k (``batch x q x n``) and f (``batch x q x p``) at q points.
+Features = tuple[Tensor, Tensor]
 
 
 class KrigingSystem(NamedTuple):
@@ -44,6 +46,7 @@ class KrigingSystem(NamedTuple):
         sigma2: ``batch`` process variance.
         beta: ``batch x p`` trend coefficients.
         weights: ``batch x n`` R^-1 r.
+        data_points: The design's x as the kernel takes it.
         interaction: ``batch x 1``, for the kernel of a learned shape.
         warps: Those of its inputs and its output. Means and variances are of the warped output.
         added: ``batch x n`` noise of each row over sigma^2, beyond the floor.
@@ -60,6 +63,7 @@ class KrigingSystem(NamedTuple):
     sigma2: Tensor
     beta: Tensor
     weights: Tensor
+    data_points: Tensor
     interaction: Tensor | None = None
     warps: tuple[Warp, Warp] | None = None
     added: Tensor | None = None
@@ -130,6 +134,7 @@ class KrigingSystem(NamedTuple):
             sigma2,
             beta.squeeze(-1),
             solve_triangular(factor.cholesky_factor.mT, residual, upper=True).squeeze(-1),
+            kernel_points(design.x, parameters.root_theta, design.levels, parameters.placing),
             parameters.interaction,
             added=added_diagonal(design, parameters),
             placing=parameters.placing,
@@ -179,29 +184,27 @@ class KrigingSystem(NamedTuple):
         """Warped points as the kernel takes them."""
         return kernel_points(x, self.root_theta, self.design.levels, self.placing)
 
-    def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """k (``batch x q x n``) and f (``batch x q x p``) at ``batch x q x d`` warped points."""
-        design = self.design
-        k = self.correlation(self.points(x), self.points(design.x), self.interaction)
-        return (
-            k.mul_(design.rows.unsqueeze(-2)),
-            trend_basis(x, design.terms.shape[-1]) * design.terms.unsqueeze(-2),
-        )
+    def features(self, x: Tensor) -> Features:
+        """Those of ``batch x q x d`` warped points. k is not masked."""
+        terms = self.design.terms
+        k = self.correlation(self.points(x), self.data_points, self.interaction)
+        return k, trend_basis(x, terms.shape[-1]) * terms.unsqueeze(-2)
 
     def mean(self, k: Tensor, f: Tensor) -> Tensor:
-        """The ``batch x q`` mean at the points with these features."""
-        product = "...qn,...n->...q"
-        return torch.einsum(product, k, self.weights) + torch.einsum(product, f, self.beta)
+        """The ``batch x q`` mean at the points with these features. Masked rows have no weight."""
+        return times(k, self.weights) + times(f, self.beta)
 
     def covariance_roots(self, k: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
         """V (``batch x n x q``) and U (``batch x p x q``) of the covariance's -V'V + U'U."""
-        explained = solve_triangular(self.cholesky_factor, k.mT)
+        explained = solve_triangular(self.cholesky_factor, (k * self.design.rows.unsqueeze(-2)).mT)
         along = torch.einsum("...pn,...nq->...pq", self.orthonormal_trend, explained)
         return explained, along - solve_triangular(self.trend_factor, f.mT)
 
-    def mean_and_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def mean_and_variance(
+        self, x: Tensor, features: Features | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The mean and the variance over sigma^2, each ``batch x q``."""
-        features = self.features(self.warped(x))
+        features = features or self.features(self.warped(x))
         variance = relative_variance(*self.covariance_roots(*features), self.floor.unsqueeze(-1))
         return self.mean(*features), variance
 

@@ -27,6 +27,13 @@ def solve_triangular(triangle: Tensor, right: Tensor, *, upper: bool = False) ->
     return solved.reshape(columns.shape).movedim(tail, shared)
 
 
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``batch x q x n`` times ``batch x n``, without copying either where it broadcasts."""
+    if matrix.shape[:-2] == vector.shape[:-1]:
+        return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+    return torch.einsum("...qn,...n->...q", matrix, vector)
+
+
 def invert_lower(lower: Tensor) -> Tensor:
     """The inverse of ``batch x n x n`` lower triangles, by halves."""
     n = lower.shape[-1]

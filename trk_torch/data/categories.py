@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from trk_torch.core.levels import Levels
+from trk_torch.core.tracing import is_transformed
 from trk_torch.data.messages import DataError, Message, listed
 
 Level = str | float
@@ -129,7 +131,7 @@ def coded(X: Any, categories: Categories, names: Sequence[str]) -> Any:
         if hasattr(X, "columns") or _has_names(column):
             values = _values(column, levels)
             if (wrong := np.isnan(values)).any():
-                raise unknown_level(wrong, names[k], levels, column[wrong])
+                raise _unknown_level(wrong, names[k], levels, column[wrong])
             cells[..., k] = values
     return cells
 
@@ -180,7 +182,17 @@ def level_value(level: object, name: str, levels: Sequence[Level]) -> float:
     return float(value)
 
 
-def unknown_level(
+def check_levels(X: Tensor, levels: Levels, names: Sequence[str], categories: Categories) -> None:
+    """Raise if ``batch x k x d`` points hold a number that stands for no level."""
+    if is_transformed(X):
+        return
+    unknown = levels.coded(X.detach(), X.detach()).isnan() & levels.is_category
+    if unknown.any():
+        k = int(unknown.flatten(0, -2).any(0).int().argmax())
+        raise _unknown_level(unknown[..., k].cpu().numpy(), names[k], categories[k])
+
+
+def _unknown_level(
     wrong: Cells, name: str, levels: Sequence[Level], cells: Iterable[object] = ()
 ) -> DataError:
     """The error for the rows in a ``batch x k`` mask, which hold these ``cells``."""

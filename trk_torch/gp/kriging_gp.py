@@ -44,7 +44,7 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         So there, each training row gets its distribution given the others, which no conditioning
         changes.
         """
-        self._solve()
+        self._solved()
         inputs, features = self._inputs(), self._features
         if self.training:
             x = self.transform_inputs(x)
@@ -71,9 +71,9 @@ class KrigingGP(SolvedGP, FantasizeMixin):
 
     def _left_out(self) -> tuple[Tensor, Tensor]:
         """The ``batch x n`` mean and deviation of each training output, given the others."""
-        system = self._solve()
+        system, average = (solution := self._solved()).system, solution.average
         residuals, variances = system.leave_one_out()
-        if (average := self._average()) is None:
+        if average is None:
             mean = self.train_targets - residuals * self.output_scale
             std = (variances * system.sigma2.unsqueeze(-1)).sqrt() * self.output_scale
         else:
@@ -101,11 +101,11 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         if x.shape[-1] != (d := self.train_inputs[0].shape[-1]):
             raise ValueError(f"X has {x.shape[-1]} columns. Pass the model's {d} inputs.")
         self._check_levels(x)
-        system, average = (solved := self._solved()).system, solved.average
+        system, average = (solution := self._solved()).system, solution.average
         if average is None:
-            return kriging_normal(system, self._scaling, x)
+            return kriging_normal(system, solution.scaling, x)
         return averaged_normal(
-            system, average.shapes.weights, self._scaling, x, average.blind_spots
+            system, average.shapes.weights, solution.scaling, x, average.blind_spots
         )
 
     # BoTorch
@@ -131,11 +131,10 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         mean, covariance = normal.mean, normal.lazy_covariance_matrix
         if observation_noise is not False:
             if isinstance(observation_noise, Tensor):
-                noise = observation_noise.mT if several else observation_noise.squeeze(-1)
-            elif (average := self._average()) is None:
-                noise = self._new_noise()
+                noise = self._columns.back(observation_noise)
             else:
-                noise = self._noise_at(average, self._scaling.inputs(x))
+                scaling = (solution := self._solved()).scaling
+                noise = solution.noise_at(scaling.inputs(x)) * scaling.y_scale.square()
             covariance = covariance + DiagLinearOperator(noise.to(mean).expand_as(mean))
         transform = getattr(self, "outcome_transform", None)
         if several and output_indices is not None:
@@ -184,7 +183,8 @@ class KrigingGP(SolvedGP, FantasizeMixin):
             x.isfinite().all() and targets.isfinite().all()
         ):
             raise ValueError("X and Y need the same number of rows, with no NaN or infinity.")
-        system = self.eval()._solve() if self.training else self._solve()
+        solution = self.eval()._solved() if self.training else self._solved()
+        system, average = solution.system, solution.average
         assert self._masks is not None
         rows, terms = self._masks
         shared = (self.train_inputs, self.train_targets, self._masks, self._original_train_inputs)
@@ -195,13 +195,12 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         model.train_inputs = (X.expand(*batch, -1, -1),)
         model.train_targets = y.expand(*batch, -1)
         model._masks = torch.nn.functional.pad(rows, (0, x.shape[-2]), value=1.0), terms
-        model.held_sigma2 = self._of_lead(system.sigma2).detach().clone()
+        model.held_sigma2 = solution.of_lead(system.sigma2).detach().clone()
         model._aug_batch_shape = batch
         model._input_batch_shape = batch[:-1] if self.num_outputs > 1 else batch
 
         module, known = model.likelihood.noise_covar, self._known_noise
         if (shapes := model._shapes) is not None:
-            average = self._average()
             assert average is not None
             shapes.held_sigma2.index_copy_(-1, average.shapes.places, system.sigma2.detach())
             if known is None and (noise is not None or shapes.given is not None):
@@ -215,7 +214,8 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         if known is not None:
             noise = known.mean(-1, keepdim=True) if noise is None else noise.detach()
             module.known = _append(known, noise.expand(*noise.shape[:-1], x.shape[-2]), -1)
-        missed = model._of_lead(model._solve().misses, 1) > CLEAR_MISS
+        seen = model._solved()
+        missed = seen.of_lead(seen.system.misses, 1) > CLEAR_MISS
         if fantasize.off() and missed.any():
             repeats = find_repeats(
                 model.train_inputs[0].detach(), model.train_targets, module.known
@@ -256,7 +256,7 @@ class KrigingGP(SolvedGP, FantasizeMixin):
         kernel.batch_shape = kernel.base_kernel.batch_shape = model.variance_scale.shape
         if hasattr(self, "outcome_transform"):
             model.outcome_transform = self.outcome_transform.subset_output(idcs)
-        model._solve()
+        model._solved()
         return model
 
 

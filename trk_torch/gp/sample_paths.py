@@ -45,7 +45,7 @@ class KrigingPath(SamplePath):
 
 
 def _prior_paths(model: KrigingGP, **options: Any) -> SamplePath:
-    model._solve()  # The stock sampler reads sigma^2 from the kernel.
+    model._solved()  # The stock sampler reads sigma^2 from the kernel.
     paths = DrawKernelFeaturePaths.dispatch(ExactGP)(model, **options)
     if model.config.kernel == "rbf" and "map_generator" not in options:
         _sample_the_tail(paths)
@@ -77,7 +77,7 @@ def _update_paths(
     sample_values: Tensor,
     target_values: Tensor | None = None,
 ) -> KrigingPath:
-    predictor, scaling = model._solve(), model._scaling
+    predictor, scaling = (solution := model._solved()).system, solution.scaling
     targets = model.train_targets if target_values is None else target_values
     noise = likelihood.noise.detach().sqrt() * torch.randn_like(sample_values)
     residuals = (
@@ -93,7 +93,7 @@ class AveragedPath(SamplePath):
         super().__init__()
         self.input_transform = get_input_transform(model)
         self.output_transform = get_output_transform(model)
-        self.scaling, system = model._scaling, average.system
+        self.scaling, system = model._solved().scaling, average.system
         design, like = system.design, system.weights
         assert system.interaction is not None
         assert system.added is not None
@@ -147,7 +147,7 @@ class AveragedPath(SamplePath):
 
 
 def _posterior_paths(model: KrigingGP, *, sample_shape: torch.Size, **samplers: Any) -> SamplePath:
-    if (average := model._average()) is None:
+    if (average := model._solved().average) is None:
         return DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **samplers)
     return AveragedPath(model, average, sample_shape)
 

@@ -19,7 +19,7 @@ from trk_torch.core.kernels import KERNELS
 from trk_torch.core.levels import Levels
 from trk_torch.core.parameters import Parameters, Placing, Shaping
 from trk_torch.gp.modules import bounded
-from trk_torch.surrogate.average import Selection, lead_mask
+from trk_torch.surrogate.average import Ensemble, lead_mask
 
 # A state_dict holds these options as positions here: append, and never reorder.
 _OPTIONS = {
@@ -170,19 +170,10 @@ class Shapes(Module):
         """Drop the other shapes from the average."""
         self.weights = lead_mask(self.weights).to(self.weights)
 
-    def select(self, lead: Parameters, *, lead_only: bool = False) -> "Selection":
-        """The shapes that any batch member uses, given the leading shape's parameters."""
-        is_lead = lead_mask(self.weights)
-        weights = is_lead.to(self.weights) if lead_only else self.weights
-        used = weights.reshape(-1, weights.shape[-1]).any(0).nonzero().flatten()
-        points = torch.where(is_lead.unsqueeze(-1), lead.pack().unsqueeze(-2), self.points)
-        codes = self.kernels.reshape(-1, weights.shape[-1])[0, used].tolist()
-        return Selection(
-            used,
-            tuple(list(KERNELS)[int(code)] for code in codes),
-            Parameters.unpack(points.index_select(-2, used), lead.log_theta.shape[-1]),
-            weights.index_select(-1, used),
-        )
+    @property
+    def ensemble(self) -> Ensemble:
+        """The buffers that predictions need."""
+        return Ensemble._make(getattr(self, name) for name in Ensemble._fields)
 
 
 def _by_name(parameters: Parameters) -> dict[str, Tensor]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -12,14 +11,11 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from trk_torch.core.blind_spots import find_blind_spots
 from trk_torch.core.bounds import warp_limits
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design, Scaling
-from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.levels import Levels
 from trk_torch.core.likelihood import degrees_of_freedom, evaluate
-from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.theta_fitter import USUAL_START
 from trk_torch.core.tracing import untraced
@@ -34,20 +30,18 @@ from trk_torch.gp.modules import (
     Trend,
 )
 from trk_torch.gp.shapes import Shapes, kernel_codes
-from trk_torch.surrogate.average import Average
-from trk_torch.surrogate.run_noise import RunNoise, measure_run_noise
+from trk_torch.surrogate.prediction import Columns
+from trk_torch.surrogate.solution import Solution, State
 
 _FIRST_NUGGET = 1e-3
 
 
 class _Solved(NamedTuple):
-    """A solved system, with the values and the data's versions that it was solved for."""
+    """A solution, with the values and the data's versions that it was solved for."""
 
     state: Tensor
     versions: tuple[int, ...]
-    system: KrigingSystem
-    average: Average | None
-    run_noise: Callable[[], RunNoise | None]
+    solution: Solution
 
 
 class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
@@ -137,6 +131,10 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         raise NotImplementedError
 
     @property
+    def _columns(self) -> Columns:
+        return Columns(self.num_outputs > 1)
+
+    @property
     def _width(self) -> int:
         """The number of inputs after any input transform."""
         return self.mean_module.input_mean.shape[-1]
@@ -220,26 +218,25 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         self._masks = rows, design.terms
         return design
 
-    def _shapeable(self, design: Design, shapes: Shapes) -> Design:
-        ranges = shapes.x_range, shapes.y_range
-        return design.shapeable(self.config.trend, ranges).with_shape_axis()
-
-    def _solve(self) -> KrigingSystem:
-        """The solved system for the parameters' present values, which also updates the modules."""
-        return self._solved().system
-
-    def _average(self) -> Average | None:
-        """The same for a learned shape, with its weights."""
-        return self._solved().average
-
-    def _of_lead(self, tensor: Tensor, dims: int = 0) -> Tensor:
-        """The leading shape's part of a field of the system, with ``dims`` after its batch."""
-        average = self._average()
-        return tensor if average is None else average.shapes.of_lead(tensor, dims)
+    def _state(self, y: Tensor | None = None, X: Tensor | None = None) -> State:
+        """The model in plain tensors, with their gradient. y and X are as in ``_design``."""
+        ensemble = self._shapes and self._shapes.ensemble
+        variances = self.variance_scale, self.held_sigma2
+        return State(
+            self.config,
+            self._design(y, X),
+            self._scaling,
+            self._fit_parameters(),
+            *variances,
+            ensemble,
+        )
 
     @untraced()
-    def _solved(self) -> _Solved:
-        """GPyTorch's cache is not cleared when a parameter is edited, so ours compares values."""
+    def _solved(self) -> Solution:
+        """The solution for the parameters' present values, which also updates the modules.
+
+        GPyTorch's cache is not cleared when a parameter is edited, so ours compares values.
+        """
         parts = [
             self.covar_module.base_kernel.raw_lengthscale,
             self.likelihood.noise_covar.raw_nugget,
@@ -253,108 +250,49 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         versions = tuple(0 if part.is_inference() else part._version for part in data)
         solved = self.prediction_strategy
         if solved is not None and solved.versions == versions and solved.state.equal(state):
-            return solved
+            return solved.solution
 
         # What is cached must be usable under autograd later, even if this is inference mode.
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            self.prediction_strategy = solved = _Solved(
-                state, versions, *self._solve_afresh(), cache(self._run_noise)
-            )
-            self._publish(solved.system)
-        return solved
+            now = self._state()
+            # A solution outlives any change to the buffers.
+            scaling = Scaling._make(p.clone() if isinstance(p, Tensor) else p for p in now.scaling)
+            fixed = now.parameters.map(lambda part: part.detach().clone())
+            solution = now._replace(scaling=scaling, parameters=fixed).solve()
+            self.prediction_strategy = _Solved(state, versions, solution)
+            self._publish(solution)
+        return solution
 
-    def _solve_afresh(self) -> tuple[KrigingSystem, Average | None]:
-        design, parameters = self._design(), self._fit_parameters().map(Tensor.detach)
-        held, scale, kernel, given, used = self.held_sigma2, self.variance_scale, None, None, None
-        if (shapes := self._shapes) is not None:
-            used, design = shapes.select(parameters), self._shapeable(design, shapes)
-            parameters, kernel, scale = used.parameters, used.kernels, scale.unsqueeze(-1)
-            held = shapes.held_sigma2.index_select(-1, used.places)
-            if shapes.given is not None:
-                given = (shapes.given / self.output_scale.square()).unsqueeze(-2)
-        if self.held_sigma2.any():
-            system = KrigingSystem.conditioned(design, parameters, self.config, kernel, held, given)
-        else:
-            system = KrigingSystem.solve(design, parameters, self.config, kernel)
-            system = system._replace(sigma2=system.sigma2 * scale)
-        if used is None:
-            return system, None
-        wary = self.config.averages and self.config.calibrate
-        x = self._scaling.inputs(self._shared_inputs())
-        x = x if design.levels is None else design.levels.numbers(x)
-        if (missing := self.train_targets.isnan()).any():  # Another row stands in.
-            first = missing.to(torch.uint8).argmin(-1)[..., None, None]
-            x = x.expand(*missing.shape, -1)
-            x = torch.where(missing.unsqueeze(-1), x.take_along_dim(first, -2), x)
-        blind_spots = find_blind_spots(x) if wary else None
-        return system, Average(system, used, design.nugget(parameters), blind_spots)
-
-    @torch.inference_mode(False)
-    def _run_noise(self) -> RunNoise | None:
-        """An average's measured noise. Fantasies are no measurements."""
-        if not self.config.averages or self.variance_scale.shape != self.train_targets.shape[:-1]:
-            return None
-        return measure_run_noise(self._design())
-
-    def _beta(self) -> Tensor:
-        """The trend's coefficients in standardised units."""
-        system = self._solve()
-        return self._of_lead(system.beta * system.design.terms, 1).detach()
-
-    def _publish(self, system: KrigingSystem) -> None:
+    def _publish(self, solution: Solution) -> None:
         """Write beta, sigma^2 and the floor into the modules, in the data's units."""
-        coefficients = self._beta() * self.output_scale
+        system, of_lead = solution.system, solution.of_lead
+        coefficients = solution.beta * self.output_scale
         coefficients[..., :1] += self.output_mean
         self.mean_module.coefficients = coefficients
-        sigma2 = self._of_lead(system.sigma2).detach().unsqueeze(-1) * self.output_scale.square()
+        sigma2 = of_lead(system.sigma2).detach().unsqueeze(-1) * self.output_scale.square()
         self.covar_module.sigma2 = sigma2.squeeze(-1)
         self.likelihood.noise_covar.sigma2 = sigma2
-        self.likelihood.noise_covar.floor = self._of_lead(system.floor).unsqueeze(-1)
-        kernel, average = self.covar_module.base_kernel, self._average()
+        self.likelihood.noise_covar.floor = of_lead(system.floor).unsqueeze(-1)
+        kernel, average = self.covar_module.base_kernel, solution.average
         if average is not None and isinstance(kernel, ThetaKernel):
-            codes = sigma2.new_tensor(kernel_codes(average.shapes.kernels))
-            kernel.code = self._of_lead(codes).unsqueeze(-1)
-            kernel.interaction = self._fit_parameters().learned.interaction.detach()
-            kernel.levels = self._levels
-            if (placing := self._fit_parameters().placing) is not None:
-                for name, value in placing._asdict().items():
-                    kernel.register_buffer(name, value.detach(), persistent=False)
-
-    def _new_noise(self) -> Tensor:
-        """The ``batch x 1`` variance of a new observation, unless a warp makes it vary."""
-        return self.likelihood.noise_covar.new_noise.detach()
-
-    def _observed(self, average: Average, x: Tensor, *, local: bool) -> tuple[Mixture, Mixture]:
-        """The function at standardised points, and a new run there.
-
-        Known noise is that near each point if ``local``, and otherwise its mean, as in BoTorch.
-        """
-        mixture, known = average.at(x), self._known_noise is not None
-        field = self._solved().run_noise() if local or not known else None
-        if field is not None:
-            return mixture, average.observed(mixture, field(x))
-        mean = (self._new_noise() / self.output_scale.square()).expand_as(mixture.centre[..., 0, :])
-        return mixture, average.observed(mixture, mean if known else None)
-
-    def _noise_at(self, average: Average, x: Tensor) -> Tensor:
-        """The ``batch x k`` variance that a new run adds at standardised points, in y's units."""
-        function, run = self._observed(average, x, local=False)
-        return (run.moments()[1] - function.moments()[1]).clamp_min(0) * self.output_scale.square()
+            lead, codes = solution.state.parameters, kernel_codes(average.shapes.kernels)
+            kernel.code = of_lead(sigma2.new_tensor(codes)).unsqueeze(-1)
+            kernel.interaction, kernel.levels = lead.learned.interaction, self._levels
+            for name, value in lead.placing._asdict().items() if lead.placing else ():
+                kernel.register_buffer(name, value, persistent=False)
 
     def _negative_log_likelihood(
         self, target: Tensor, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Design]:
         """The leading shape's -ln L in standardised units, what the units add, and the design."""
-        config, design, parameters = self.config, self._design(target, X), self._fit_parameters()
-        if (shapes := self._shapes) is None:
-            value = evaluate(design, parameters, config, config.kernel, insist=True).value
+        state = self._state(target, X)
+        config, design = state.config, state.design
+        if state.ensemble is None:
+            value = evaluate(design, state.parameters, config, config.kernel, insist=True).value
         else:
-            leads, stacked = (
-                shapes.select(parameters, lead_only=True),
-                self._shapeable(design, shapes),
-            )
-            each = evaluate(stacked, leads.parameters, config, leads.kernels, insist=True)
+            leads = state.ensemble.select(state.parameters, lead_only=True)
+            each = evaluate(state.stacked(), leads.parameters, config, leads.kernels, insist=True)
             value, design = leads.of_lead(each.value), design.shapeable(config.trend)
         units = degrees_of_freedom(design, config) * self.output_scale.squeeze(-1).log()
         return value, units, design
@@ -401,15 +339,11 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
     def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:
         """With the next, BoTorch's hooks for carrying the data over to a loaded transform."""
         (Y, _), known = super()._extract_targets_and_noise(), self._known_noise
-        if known is None:
-            return Y, None
-        return Y, known.mT if self.num_outputs > 1 else known.unsqueeze(-1)
+        return Y, None if known is None else self._columns.of(known)
 
     def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
         if Yvar is not None:
-            self.likelihood.noise_covar.known = (
-                Yvar.mT if self.num_outputs > 1 else Yvar.squeeze(-1)
-            )
+            self.likelihood.noise_covar.known = self._columns.back(Yvar)
         super()._restore_targets_and_noise(Y, None, strict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -420,7 +354,7 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         super().train(mode)
         if not mode:
             self._features = None
-            self._solve()
+            self._solved()
         return self
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:

@@ -12,8 +12,8 @@ from trk_torch.core.shape_fitter import ShapeFitter
 from trk_torch.data.layout import is_grid, levels
 from trk_torch.data.messages import Message
 from trk_torch.data.sample import Sample
-from trk_torch.gp.prediction import Prediction
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.surrogate.prediction import Prediction
 from trk_torch.tuning.average import SHAPES
 from trk_torch.tuning.folds import FOLDS
 from trk_torch.tuning.shape_trials import ShapeTrials

@@ -6,7 +6,7 @@ from botorch.models.transforms import Log, Normalize, Standardize
 from trk_torch.core.design import Scaling
 from trk_torch.core.levels import Levels
 from trk_torch.model.penalized_gp import PenalizedGP
-from trk_torch.surrogate.module import Solution, Surrogate
+from trk_torch.surrogate.module import Parts, Surrogate
 
 
 def to_module(model: PenalizedGP) -> Surrogate:
@@ -24,7 +24,8 @@ def to_module(model: PenalizedGP) -> Surrogate:
                 f"A model with a {type(transform).__name__} transform cannot be exported. Use "
                 "Normalize, Standardize or Log, or transform the data beforehand."
             )
-    (x_mean, x_scale, y_mean, y_scale, levels), logged = model._scaling, False
+    solution = model._solved()
+    (x_mean, x_scale, y_mean, y_scale, levels), logged = solution.scaling, False
     if inputs is not None and inputs.transform_on_train:
         columns = getattr(inputs, "indices", slice(None))
         x_mean, x_scale = x_mean.clone(), x_scale.clone()
@@ -42,12 +43,12 @@ def to_module(model: PenalizedGP) -> Surrogate:
                 "A Log of some outputs cannot be exported. Export each output's model."
             )
         logged = True
-    average = model._average()
+    average = solution.average
     weights, blind_spots = (
         (None, None) if average is None else (average.shapes.weights, average.blind_spots)
     )
     with torch.inference_mode(False), torch.no_grad():
         scaling = Scaling(x_mean, x_scale, y_mean, y_scale, levels)
         return Surrogate(
-            Solution(model._solve(), scaling, weights, blind_spots, logged), model.levels
+            Parts(solution.system, scaling, weights, blind_spots, logged), model.levels
         ).eval()

@@ -10,14 +10,13 @@ from trk_torch.core.config import Config
 from trk_torch.core.levels import Levels
 from trk_torch.core.parameters import NO_NUGGET
 from trk_torch.core.penalties import Penalty, decode, encode
-from trk_torch.core.tracing import is_transformed
-from trk_torch.data.categories import Categories, Level, find_levels, unknown_level
+from trk_torch.data.categories import Categories, Level, check_levels, find_levels
 from trk_torch.data.checks import as_tensor, labels
 from trk_torch.data.failures import Failures, row_numbers
 from trk_torch.data.messages import Message
 from trk_torch.data.training import TrainingData
 from trk_torch.gp.kriging_gp import KrigingGP
-from trk_torch.gp.prediction import Prediction
+from trk_torch.surrogate.prediction import Prediction
 from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty
 
 # Every number of the code of a penalty that is still to be tuned.
@@ -91,13 +90,8 @@ class PenalizedGP(KrigingGP):
         }
 
     def _check_levels(self, X: Tensor) -> None:
-        if (levels := self._levels) is None or is_transformed(X):
-            return
-        unknown = levels.coded(X.detach(), X.detach()).isnan() & levels.is_category
-        if unknown.any():
-            k = int(unknown.flatten(0, -2).any(0).int().argmax())
-            wrong = unknown[..., k].cpu().numpy()
-            raise unknown_level(wrong, self.input_labels[k], self._categories[k])
+        if (levels := self._levels) is not None:
+            check_levels(X, levels, self.input_labels, self._categories)
 
     @property
     def _theta_labels(self) -> tuple[str, ...]:
@@ -125,7 +119,7 @@ class PenalizedGP(KrigingGP):
     @property
     def nugget(self) -> Tensor:
         """What is added to the correlation's diagonal, apart from known noise. Settable."""
-        floor = self._of_lead(self._solve().floor)
+        floor = (solution := self._solved()).of_lead(solution.system.floor)
         if self._known_noise is not None:
             return floor
         return floor + self._fit_parameters().log_nugget.detach().squeeze(-1).exp()
@@ -143,17 +137,17 @@ class PenalizedGP(KrigingGP):
         """A value that is set by hand describes the whole model, so an average ends."""
         if self._shapes is not None:
             self._shapes.keep_lead()
-        self._solve()
+        self._solved()
 
     @property
     def beta(self) -> Tensor:
         """The trend's coefficients in standardised units, intercept first: ``p``, or ``m x p``."""
-        return self._beta()
+        return self._solved().beta
 
     @property
     def sigma2(self) -> Tensor:
         """The process variance that predictions use, in the units of y squared."""
-        self._solve()
+        self._solved()
         return self.covar_module.outputscale.clone()
 
     @property
@@ -222,8 +216,7 @@ class PenalizedGP(KrigingGP):
         The deviation includes the noise, and everything is after any outcome transform. A copy of
         an earlier row gets NaN, as does a missing output.
         """
-        mean, std = self._left_out()
-        return Prediction(mean.mT, std.mT) if self.num_outputs > 1 else Prediction(mean, std)
+        return Prediction(*map(self._columns.given, self._left_out()))
 
     def subset_output(self, idcs: list[int]) -> Self:
         model, m = super().subset_output(idcs), self.num_outputs

@@ -19,6 +19,8 @@ from trk_torch.data.messages import Message, as_message
 from trk_torch.data.training import TrainingData
 from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.surrogate.file import FORMAT, VERSION, read_file, reading
+from trk_torch.surrogate.prediction import Columns
 from trk_torch.tuning.evidence import ShapeResult
 from trk_torch.tuning.gscv import GSCV
 from trk_torch.tuning.one_output import PenaltyOption, Report
@@ -26,8 +28,6 @@ from trk_torch.tuning.validation import GSCVResult
 
 Model = TypeVar("Model", bound=PenalizedGP)
 
-FORMAT = "trk_torch"
-VERSION = 2
 
 # The file's names for a model's state. They stay as they are when the modules change.
 _STATE = {
@@ -56,6 +56,7 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
         "y": model.train_targets,
         "rows": design.rows,
         "terms": design.terms,
+        "parameters": model._fit_parameters().pack(),
         **{name: state[key] for name, key in _STATE.items()},
         **{key: value for key, value in state.items() if key.startswith((*_TRANSFORMS, _SHAPES))},
     }
@@ -93,43 +94,14 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
 @torch.inference_mode(False)
 def load_into(model: Model, path: str | os.PathLike[str], device: Device) -> Model:
     """Build ``model``, which is not initialised yet, from a file."""
-    target, name = resolve_device(device), os.fspath(path)
-    with open(name, "rb"):  # For the usual error if it is missing or unreadable.
-        pass
-    remedy = "Restore it from a copy, or fit and save the model again."
-    try:
-        # Older torch versions would put the tensors on the default device.
-        with torch.device("cpu"), safetensors.safe_open(name, framework="pt") as file:
-            metadata = file.metadata() or {}
-            _check_format(name, metadata)
-            keys = file.keys()
-            tensors = {key: file.get_tensor(key).clone() for key in keys}
-    except safetensors.SafetensorError as error:
-        raise ValueError(
-            f"{name} is truncated, or is not a trk_torch model ({error}). {remedy}"
-        ) from None
-    try:
-        _restore(model, json.loads(metadata["model"]), tensors)
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} cannot be read as a model ({error!r}). {remedy}") from error
+    target, (description, tensors) = resolve_device(device), read_file(path)
+    with reading(path):
+        _restore(model, description, tensors)
     return model.to(target)
 
 
-def _check_format(name: str, metadata: dict[str, str]) -> None:
-    version = metadata.get("format_version", "")
-    if metadata.get("format") != FORMAT or not version.isdecimal():
-        raise ValueError(f"{name} is not a trk_torch model. Pass a file that model.save wrote.")
-    if int(version) > VERSION:
-        raise ValueError(
-            f"{name} has format version {version}, which is newer than version {VERSION} that "
-            f"trk_torch {__version__} reads. Upgrade trk_torch."
-        )
-
-
 def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    def columns(values: Tensor) -> Tensor:
-        return values.mT if description["outputs"] > 1 else values.unsqueeze(-1)
-
+    columns = Columns(description["outputs"] > 1).of
     input_names, output_names = (
         description[key] and tuple(description[key]) for key in ("input_names", "output_names")
     )

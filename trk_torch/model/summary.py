@@ -30,8 +30,8 @@ def raised_nugget(floor: torch.Tensor) -> Message:
 
 
 def _notes(model: PenalizedGP, index: int) -> list[Message]:
-    system, names, asked = model._solve(), model._theta_labels, model.config.trend
-    design, d = model._design(), len(names)
+    solution, names, asked = model._solved(), model._theta_labels, model.config.trend
+    system, design, d = solution.system, solution.state.design, len(names)
     rows, terms = model._member(design.rows, index, 1), model._member(design.terms, index, 1)
     found = list(model._data_notes)
     X, y = model._member(model._inputs(), index, 2), model._member(model.train_targets, index, 1)
@@ -63,7 +63,7 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
         found.append(
             Message("Redundant trend terms were dropped: {columns}.", columns=tuple(dropped))
         )
-    floor = model._member(model._of_lead(system.floor), index, 0)
+    floor = model._member(solution.of_lead(system.floor), index, 0)
     if floor > model._member(design.nugget_floor, index, 0):
         found.append(raised_nugget(floor))
     report = model._reports[index]
@@ -74,7 +74,8 @@ def _notes(model: PenalizedGP, index: int) -> list[Message]:
 
 def _missed(model: PenalizedGP, index: int) -> list[Message]:
     """Say if a fit that was to interpolate does not."""
-    miss = model._member(model._of_lead(model._solve().misses, 1), index, 1).max()
+    solution = model._solved()
+    miss = model._member(solution.of_lead(solution.system.misses, 1), index, 1).max()
     exact = not model._member(model._fit_parameters().has_nugget, index, 0)
     if not (model._reports[index] and exact and miss > CLEAR_MISS):
         return []
@@ -91,12 +92,12 @@ def _missed(model: PenalizedGP, index: int) -> list[Message]:
 
 def _flags(model: PenalizedGP, index: int) -> list[Message]:
     """Signs of a poor fit."""
-    system, found = model._solve(), []
+    system, found = (solution := model._solved()).system, []
     theta = model._member(model.theta, index, 1)
     rows = model._member(model._design().rows, index, 1) > 0
-    points = system.points(system.design.x)
+    points = system.data_points
     correlations = system.correlation(points, points, system.interaction)
-    correlations = model._member(model._of_lead(correlations, 2), index, 2)[rows][:, rows]
+    correlations = model._member(solution.of_lead(correlations, 2), index, 2)[rows][:, rows]
     if len(correlations) > 1 and correlations.fill_diagonal_(0).amax(-1).median() < _ISOLATED:
         found.append(
             Message(
@@ -163,13 +164,18 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
         float(model._member(part, index, 0))
         for part in (model.sigma2, model.nugget, model.variance_scale)
     )
-    floor = float(model._member(model._of_lead(model._solve().floor), index, 0))
+    solution = model._solved()
+    floor = float(model._member(solution.of_lead(solution.system.floor), index, 0))
     deviation = float(model._member(model.likelihood.noise_covar.new_noise, index, 1).sqrt())
     noise = "none" if nugget < 1.01 * floor else f"estimated, standard deviation {deviation:.3g}"
-    average = model._average()
+    average = solution.average
     if average is not None and model._known_noise is None:
         deviation = float(
-            model._member(model._noise_at(average, model._design().x), index, 1).mean().sqrt()
+            model._member(
+                solution.noise_at(solution.state.design.x) * model.output_scale.square(), index, 1
+            )
+            .mean()
+            .sqrt()
         )
         if model._member(
             (average.shapes.weights * average.shapes.parameters.has_nugget).sum(-1), index, 0

@@ -17,7 +17,6 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.parameters import Parameters
 from trk_torch.core.penalties import Penalty
 from trk_torch.data.categories import named_levels
@@ -34,11 +33,13 @@ from trk_torch.data.messages import FitWarning, Wording
 from trk_torch.data.sample import Sample, check_size, without_zero_noise
 from trk_torch.data.training import TrainingData, data_with_gaps, training_data
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
-from trk_torch.gp.prediction import Prediction, predict
+from trk_torch.gp.prediction import predict_with_transforms
 from trk_torch.model import export, storage, summary
 from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.surrogate.prediction import Prediction
+from trk_torch.surrogate.solution import Solution
 from trk_torch.tuning.average import FittedAverage, stack_averages
 from trk_torch.tuning.one_output import (
     PenaltyOption,
@@ -171,7 +172,9 @@ class TRKModel(PenalizedGP):
         points = prediction_points(
             X, train_X.shape[-1], self.input_names, train_X.device, self._categories
         )
-        return predict(self, points, observation_noise, as_array=not isinstance(X, Tensor))
+        return predict_with_transforms(
+            self, points, observation_noise, as_array=not isinstance(X, Tensor)
+        )
 
     def summary(self, wording: Wording = Wording()) -> str:
         """The penalty, theta for each input, the noise, the cross-validated error and warnings."""
@@ -320,8 +323,9 @@ class TRKModel(PenalizedGP):
                 limit.new_tensor([lead.warp in (part, "both") for lead in leads]).view(*batch, 1)
             )
 
-    def _publish(self, system: KrigingSystem) -> None:
-        super()._publish(system)
+    def _publish(self, solution: Solution) -> None:
+        super()._publish(solution)
+        system = solution.system
         if not self._warned and (system.floor > system.design.nugget_floor).any():
             self._warned = True
             warnings.warn(FitWarning(summary.raised_nugget(system.floor.max())), stacklevel=2)

@@ -32,7 +32,7 @@ from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.checks import prediction_points
 from trk_torch.data.sample import Sample
 from trk_torch.data.training import training_data
-from trk_torch.gp.prediction import Prediction
+from trk_torch.surrogate.prediction import Prediction
 from trk_torch.tuning.folds import make_folds
 from trk_torch.tuning.gscv import GSCV
 from trk_torch.tuning.validation import CrossValidation, fold_widths

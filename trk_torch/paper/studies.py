@@ -71,7 +71,7 @@ def theta_sweep(
     rows = []
     for value in np.asarray(theta, dtype=np.float64):
         model.theta = value
-        system = model._solve()
+        system = model._solved().system
         determinant = system.cholesky_factor.diagonal().log().mean().mul(2).exp()
         objective = float(system.sigma2 * determinant)
         rmse = errors(y_test, model.predict(X_test).mean).rmse

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.blind_spots import BlindSpots
-from trk_torch.core.kriging_system import KrigingSystem
+from trk_torch.core.kernels import KERNELS
+from trk_torch.core.kriging_system import Features, KrigingSystem
 from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import Parameters
 
@@ -15,6 +16,32 @@ def lead_mask(weights: Tensor) -> Tensor:
     """True at the greatest of ``batch x K`` weights."""
     places = torch.arange(weights.shape[-1], device=weights.device)
     return places == weights.argmax(-1, keepdim=True)
+
+
+class Ensemble(NamedTuple):
+    """``K`` shapes as a model stores them. See ``gp.shapes.Shapes`` for the fields."""
+
+    x_range: Tensor
+    y_range: Tensor
+    kernels: Tensor
+    points: Tensor
+    weights: Tensor
+    held_sigma2: Tensor
+    given: Tensor | None
+
+    def select(self, lead: Parameters, *, lead_only: bool = False) -> "Selection":
+        """The shapes that any batch member uses, given the leading shape's parameters."""
+        is_lead = lead_mask(self.weights)
+        weights = is_lead.to(self.weights) if lead_only else self.weights
+        used = weights.reshape(-1, weights.shape[-1]).any(0).nonzero().flatten()
+        points = torch.where(is_lead.unsqueeze(-1), lead.pack().unsqueeze(-2), self.points)
+        codes = self.kernels.reshape(-1, weights.shape[-1])[0, used].tolist()
+        return Selection(
+            used,
+            tuple(list(KERNELS)[int(code)] for code in codes),
+            Parameters.unpack(points.index_select(-2, used), lead.log_theta.shape[-1]),
+            weights.index_select(-1, used),
+        )
 
 
 class Selection(NamedTuple):
@@ -43,9 +70,9 @@ class Average(NamedTuple):
         """The function's distribution, from ``KrigingSystem.mean_and_variance``."""
         return Mixture.of(self.system, self.shapes.weights.unsqueeze(-1), centre, relative)
 
-    def at(self, x: Tensor) -> Mixture:
+    def at(self, x: Tensor, features: Features | None = None) -> Mixture:
         """The function's distribution at ``batch x k x d`` standardised points."""
-        mixture = self.mixture(*self.system.mean_and_variance(x.unsqueeze(-3)))
+        mixture = self.mixture(*self.system.mean_and_variance(x.unsqueeze(-3), features))
         if self.blind_spots is None:
             return mixture
         return mixture._replace(known=self.blind_spots.effects(x).square().sum(-1).unsqueeze(-2))

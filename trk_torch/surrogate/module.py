@@ -12,7 +12,7 @@ from trk_torch.core.linalg import invert_lower
 from trk_torch.core.mixture import Mixture
 
 
-class Solution(NamedTuple):
+class Parts(NamedTuple):
     """All that predictions need. The batch is the outputs, if there are several.
 
     Attributes:
@@ -45,11 +45,11 @@ class Surrogate(torch.nn.Module):
         levels: Each category's levels, as in ``TRKModel.levels``. An unknown one gives NaN.
     """
 
-    def __init__(self, solution: Solution, levels: dict[str, Any]) -> None:
+    def __init__(self, parts: Parts, levels: dict[str, Any]) -> None:
         super().__init__()
-        system, self.levels = solution.system, levels
+        system, self.levels = parts.system, levels
         inverses = invert_lower(system.cholesky_factor), invert_lower(system.trend_factor)
-        self.layout = self._hold((solution, *inverses), "part")
+        self.layout = self._hold((parts, *inverses), "part")
 
     def _hold(self, value: Any, name: str) -> Any:
         if isinstance(value, Tensor):
@@ -77,7 +77,9 @@ class Surrogate(torch.nn.Module):
         )
         x = scaling.inputs(X.double())
         k, f = system.features(x if weights is None else system.warped(x.unsqueeze(-3)))
-        explained = _solve(system.cholesky_factor, inverse, k.mT)
+        explained = _solve(
+            system.cholesky_factor, inverse, (k * system.design.rows.unsqueeze(-2)).mT
+        )
         trend = system.orthonormal_trend @ explained - _solve(
             system.trend_factor, trend_inverse, f.mT
         )

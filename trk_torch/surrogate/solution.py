@@ -1,0 +1,152 @@
+"""From a model's data and parameters to its solved system."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from trk_torch.core.blind_spots import BlindSpots, find_blind_spots
+from trk_torch.core.config import Config
+from trk_torch.core.design import Design, Scaling
+from trk_torch.core.kriging_system import Features, KrigingSystem
+from trk_torch.core.mixture import Mixture
+from trk_torch.core.parameters import Parameters
+from trk_torch.surrogate.average import Average, Ensemble
+from trk_torch.surrogate.run_noise import RunNoise, measure_run_noise
+
+
+class State(NamedTuple):
+    """All that decides a model's predictions. Several outputs are the last of ``batch``.
+
+    Attributes:
+        config: The options.
+        design: The standardised data.
+        scaling: How it was standardised.
+        parameters: Those of the leading shape.
+        variance_scale: ``batch`` factor on sigma^2, from calibration.
+        held_sigma2: ``batch`` standardised sigma^2 of a conditioned model, or 0 to estimate it.
+        ensemble: The shapes, unless the model is a plain one.
+    """
+
+    config: Config
+    design: Design
+    scaling: Scaling
+    parameters: Parameters
+    variance_scale: Tensor
+    held_sigma2: Tensor
+    ensemble: Ensemble | None
+
+    def stacked(self) -> Design:
+        """The design with a last batch dimension for the shapes."""
+        assert self.ensemble is not None
+        ranges = self.ensemble.x_range, self.ensemble.y_range
+        return self.design.shapeable(self.config.trend, ranges).with_shape_axis()
+
+    def solve(self) -> "Solution":
+        config, design, parameters, ensemble = (
+            self.config,
+            self.design,
+            self.parameters,
+            self.ensemble,
+        )
+        held, scale, kernel, given, used = self.held_sigma2, self.variance_scale, None, None, None
+        if ensemble is not None:
+            used, design = ensemble.select(parameters), self.stacked()
+            parameters, kernel, scale = used.parameters, used.kernels, scale.unsqueeze(-1)
+            held = ensemble.held_sigma2.index_select(-1, used.places)
+            if ensemble.given is not None:
+                given = (ensemble.given / self.scaling.y_scale.square()).unsqueeze(-2)
+        if self.held_sigma2.any():
+            system = KrigingSystem.conditioned(design, parameters, config, kernel, held, given)
+        else:
+            system = KrigingSystem.solve(design, parameters, config, kernel)
+            system = system._replace(sigma2=system.sigma2 * scale)
+        average = used and Average(system, used, design.nugget(parameters), self._blind_spots())
+        return Solution(self, system, self.scaling, average)
+
+    def _blind_spots(self) -> BlindSpots | None:
+        if not (self.config.averages and self.config.calibrate):
+            return None
+        x, rows = self.design.x, self.design.rows.unsqueeze(-1)
+        x = x if self.design.levels is None else self.design.levels.numbers(x)
+        if (rows == 0).any():  # The first row in use stands in for the others.
+            rows = rows.expand(*x.shape[:-1], 1)
+            x = torch.where(rows > 0, x, x.take_along_dim(rows.argmax(-2, keepdim=True), -2))
+        return find_blind_spots(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved state. Its methods take and give standardised values.
+
+    Under a learned shape there is an ``average``, and the system has a last batch dimension for
+    its shapes.
+    """
+
+    state: State
+    system: KrigingSystem
+    scaling: Scaling
+    average: Average | None
+
+    def of_lead(self, tensor: Tensor, dims: int = 0) -> Tensor:
+        """The leading shape's part of a field of the system, with ``dims`` after its batch."""
+        return tensor if self.average is None else self.average.shapes.of_lead(tensor, dims)
+
+    @property
+    def beta(self) -> Tensor:
+        """The ``batch x p`` trend coefficients of the leading shape."""
+        return self.of_lead(self.system.beta * self.system.design.terms, 1).detach()
+
+    def features(self, x: Tensor) -> Features:
+        """Those of ``batch x k x d`` points."""
+        system = self.system
+        return system.features(x if self.average is None else system.warped(x.unsqueeze(-3)))
+
+    def mean(self, features: Features) -> Tensor:
+        """The ``batch x k`` predictions, which need no variance."""
+        centre, warps = self.system.mean(*features), self.system.warps
+        if self.average is None or warps is None:
+            return centre
+        return (self.average.shapes.weights.unsqueeze(-1) * warps[1].inverse(centre)).sum(-2)
+
+    @property
+    def new_noise(self) -> Tensor:
+        """The ``batch x 1`` variance of a new run under the leading shape, or the mean known."""
+        design, sigma2 = self.state.design, self.of_lead(self.system.sigma2).detach().unsqueeze(-1)
+        noise = sigma2 * (
+            self.of_lead(self.system.floor).unsqueeze(-1) + design.nugget(self.state.parameters)
+        )
+        if design.noise is None:
+            return noise
+        return noise + design.noise.sum(-1, keepdim=True) / design.rows.sum(-1, keepdim=True)
+
+    @cached_property
+    def _run_noise(self) -> RunNoise | None:
+        """An average's measured noise. Fantasies are no measurements."""
+        state = self.state
+        if not state.config.averages or state.variance_scale.shape != state.design.y.shape[:-1]:
+            return None
+        with torch.inference_mode(False):
+            return measure_run_noise(state.design)
+
+    def observed(self, function: Mixture, x: Tensor, *, local: bool) -> Mixture:
+        """An average's distribution of a new run, from that of the function at the points.
+
+        Known noise is that near each point if ``local``, and otherwise its mean, as in BoTorch.
+        """
+        assert self.average is not None
+        known = self.state.design.noise is not None
+        if (local or not known) and self._run_noise is not None:
+            return self.average.observed(function, self._run_noise(x))
+        mean = self.new_noise.expand_as(function.centre[..., 0, :]) if known else None
+        return self.average.observed(function, mean)
+
+    def noise_at(self, x: Tensor) -> Tensor:
+        """The variance that a new run adds at the points: ``batch x k``, or ``batch x 1``."""
+        if self.average is None:
+            return self.new_noise
+        function = self.average.at(x)
+        run = self.observed(function, x, local=False)
+        return (run.moments()[1] - function.moments()[1]).clamp_min(0)
