@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from tests.support import basis, correlation, sample, warp
 from trk_torch import Config
-from trk_torch.core import kernels
+from trk_torch.core import distances, kernels
 from trk_torch.core.derivatives import likelihood_derivatives
 from trk_torch.core.design import Design, Scaling
 from trk_torch.core.likelihood import evaluate
@@ -73,7 +73,7 @@ def test_members_with_their_own_kernels_get_what_they_would_alone(monkeypatch):
     points = point + 0.1 * torch.arange(4.0)[:, None]
     batch = design.take(torch.zeros(4, dtype=torch.long))
     together = likelihood_derivatives(batch, Parameters.unpack(points, 3), Config.auto(), names)
-    monkeypatch.setitem(kernels._BLOCK_ENTRIES, "cpu", 1)
+    monkeypatch.setitem(distances._BLOCK_ENTRIES, "cpu", 1)
     for member, name in enumerate(names):
         one = Parameters.unpack(points[member, None], 3)
         alone = likelihood_derivatives(design, one, Config.auto(), name)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from trk_torch.analysis.columns import input_box, input_levels, position
 from trk_torch.analysis.relations import find_relations
+from trk_torch.core.distances import by_rows
 from trk_torch.data.messages import DataError, Message
 from trk_torch.model.trk_model import TRKModel
 
@@ -173,9 +174,8 @@ class Space(NamedTuple):
         """
         if not len(others):
             return X.new_full(X.shape[:-1], torch.inf)
-        return torch.cdist(
-            self._unit(X), self._unit(others), compute_mode="donot_use_mm_for_euclid_dist"
-        ).amin(-1)
+        squares = by_rows(self._unit(X), self._unit(others), lambda gaps: (gaps * gaps).sum(-3))
+        return squares.amin(-1).clamp_min(1e-300).sqrt()
 
     def _unit(self, X: Tensor) -> Tensor:
         flags = [

@@ -9,19 +9,17 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from trk_torch.core.distances import by_rows, gaps_by_rows, squared_distances
 from trk_torch.core.levels import Levels
 from trk_torch.core.linalg import diagonal
-from trk_torch.core.tracing import is_followed, is_recorded
+from trk_torch.core.tracing import is_followed
 
-# The differences to work on at a time. On a CPU they should stay in the cache.
-_BLOCK_ENTRIES = {"cpu": 2**19}
-_ACCELERATOR_BLOCK_ENTRIES = 2**23
 # Below this D, a radial kernel is linear in D to within rounding.
 _NEGLIGIBLE = 1e-12
 
@@ -98,10 +96,13 @@ class Radial(Kernel):
 
     def __call__(self, left: Tensor, right: Tensor, interaction: Tensor | None = None) -> Tensor:
         if not is_followed(left, right):
-            return self.at(distance(left, right))
-        # cdist has no second or forward derivative, and a wrong one under vmap.
-        squares = _by_rows(left, right, lambda gaps: (gaps * gaps).sum(-3))
+            return self.consume(squared_distances(left, right))
+        squares = by_rows(left, right, lambda gaps: (gaps * gaps).sum(-3))
         return self.at_squared(squares)
+
+    def consume(self, squares: Tensor) -> Tensor:
+        """The correlation at D, which it leaves as ``decay`` needs it. It has no gradient."""
+        return self.at(squares.clamp_min_(0).sqrt_())
 
     def at_squared(self, squares: Tensor) -> Tensor:
         """The correlation at D, with derivatives that hold at zero, where sqrt(D) has none."""
@@ -112,8 +113,10 @@ class Radial(Kernel):
         )
 
     def gram(self, points: Tensor, interaction: Tensor | None) -> Gram:
-        root = distance(points, points)
-        return Gram(self.at(root), root)
+        if is_followed(points):
+            return Gram(self(points, points), None)
+        saved = squared_distances(points, points)
+        return Gram(self.consume(saved), saved)
 
     def sums(self, gram: Gram, x: Tensor, weights: Tensor, columns: Tensor, a: Tensor) -> Sums:
         decay = self.decay(gram.saved, gram.matrix)
@@ -128,24 +131,16 @@ class Radial(Kernel):
         return Sums(pull, products, total.expand_as(x), none[:, 0], none)
 
 
-def distance(left: Tensor, right: Tensor) -> Tensor:
-    """sqrt(D).
-
-    Differences are taken directly. Expanding the square would be faster, but its rounding
-    error exceeds the nugget once theta is large.
-    """
-    return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
-
-
 class RBF(Radial):
     """exp(-D)."""
 
     title, nu = "RBF", math.inf
 
     def at(self, root: Tensor) -> Tensor:
-        if root.requires_grad:
-            return torch.exp(-root * root).clone()
-        return root.mul_(root).neg_().exp_()  # Fresh memory costs more than the arithmetic.
+        return torch.exp(-root * root)
+
+    def consume(self, squares: Tensor) -> Tensor:
+        return squares.neg_().exp_()  # Fresh memory costs more than the arithmetic.
 
     def at_squared(self, squares: Tensor) -> Tensor:
         return torch.exp(-squares).clone()
@@ -180,9 +175,14 @@ class Matern52(Matern):
         s = math.sqrt(10) * root
         return (1 + s + s * s / 3) * torch.exp(-s)
 
+    def consume(self, squares: Tensor) -> Tensor:
+        polynomial = squares.clamp_min_(0).mul(10 / 3).add_(1)
+        falling = squares.sqrt_().mul(-math.sqrt(10))
+        return polynomial.sub_(falling).mul_(falling.exp_())
+
     def decay(self, root: Tensor, correlation: Tensor) -> Tensor:
         s = math.sqrt(10) * root
-        return torch.exp(-s) * ((5 / 3) * (1 + s))
+        return s.neg().exp_().mul_(s.add_(1)).mul_(5 / 3)
 
 
 class Matern32(Matern):
@@ -213,7 +213,7 @@ class Additive(Kernel):
         return self if levels is None else Additive(levels)
 
     def _by_input(self, squares: Tensor) -> Tensor:
-        """Each D_k, from the squares of ``_gaps``. A category's columns are one input."""
+        """Each D_k, from the squares of ``gaps_by_rows``. A category's columns are one input."""
         if self.levels is None:
             return squares
         return self.levels.summed(squares.movedim(-3, -1)).movedim(-1, -3)
@@ -222,12 +222,12 @@ class Additive(Kernel):
         assert interaction is not None
         rho = interaction.sigmoid()[..., None, None]
         if is_followed(left, right, rho):
-            return _by_rows(
+            return by_rows(
                 left,
                 right,
                 lambda gaps: _product(1 - rho + rho * torch.exp(-self._by_input(gaps * gaps))),
             )
-        return _by_rows(
+        return by_rows(
             left,
             right,
             lambda gaps: (
@@ -250,7 +250,7 @@ class Additive(Kernel):
         )
         weighted = torch.stack([x.mT, torch.ones_like(x.mT)], -2)
         change, products, pulls = matrix * (-d * interaction.sigmoid().unsqueeze(-1)), [], []
-        for rows, gaps in _gaps(points, points):
+        for rows, gaps in gaps_by_rows(points, points):
             decay = self._by_input(gaps.mul_(gaps)).neg_().add_(logit).sigmoid_()
             change[:, rows] += decay.mul_(matrix[:, None, rows]).sum(1)
             decay = decay if levels is None else levels.widened(decay, 1)
@@ -274,25 +274,6 @@ class Additive(Kernel):
 def _product(factors: Tensor) -> Tensor:
     """Over the inputs. Unlike prod, its derivatives do not stop to look for zeros."""
     return functools.reduce(torch.mul, factors.unbind(-3)).clone()
-
-
-def _by_rows(left: Tensor, right: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """The ``batch x n x k`` values of a function of ``_gaps``."""
-    parts = [function(gaps) for _, gaps in _gaps(left, right)]
-    return torch.cat(parts, -2) if len(parts) > 1 else parts[0]
-
-
-def _gaps(left: Tensor, right: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """The ``batch x d x j x k`` differences, for a few rows of ``left`` at a time."""
-    left, right = left.mT.unsqueeze(-1), right.mT.contiguous().unsqueeze(-2)
-    if is_recorded():
-        yield slice(None), left - right
-        return
-    entries = max(left[..., :1, :].numel() * right.shape[-1], 1)
-    size = max(1, _BLOCK_ENTRIES.get(left.device.type, _ACCELERATOR_BLOCK_ENTRIES) // entries)
-    for first in range(0, max(1, left.shape[-2]), size):
-        rows = slice(first, first + size)
-        yield rows, left[..., rows, :].contiguous() - right
 
 
 # Saved models hold a kernel's position here: append, and never reorder.

@@ -1,12 +1,17 @@
 """Triangular operations arranged for batches of small matrices."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 # Below this size one triangular solve beats a further split into matrix products.
 _LEAF = 64
+# CUDA factorises a batch at once only if its matrices have at most this many rows, and at most
+# this many for each matrix in the batch.
+_BATCHED_ROWS, _ROWS_PER_MATRIX = 256, 16
 
 
 def solve_triangular(triangle: Tensor, right: Tensor, *, upper: bool = False) -> Tensor:
@@ -25,6 +30,12 @@ def solve_triangular(triangle: Tensor, right: Tensor, *, upper: bool = False) ->
         triangle.reshape(*kept, n, n), columns.reshape(*kept, n, width), upper=upper
     )
     return solved.reshape(columns.shape).movedim(tail, shared)
+
+
+def solve_by_products(triangle: Any, inverse: Any, right: Any) -> Any:
+    """The same by products alone. The second step removes the error of the given inverse."""
+    first = inverse @ right
+    return first + inverse @ (right - triangle @ first)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -65,7 +76,24 @@ def lower_gram(lower: Tensor) -> Tensor:
 
 def upper_factor(matrix: Tensor) -> Tensor:
     """The R of a QR factorisation. Q, which CUDA forms one at a time, is left to autograd."""
-    return torch.linalg.qr(matrix, mode="reduced" if matrix.requires_grad else "r").R
+    if matrix.requires_grad:
+        return torch.linalg.qr(matrix).R
+    return torch.linalg.qr(matrix, mode="r").R if matrix.is_cpu else batched_upper_factor(matrix)
+
+
+def batched_upper_factor(matrix: Tensor) -> Tensor:
+    """The same in batches that CUDA takes whole: R of the stacked Rs of blocks of rows."""
+    *batch, n, p = matrix.shape
+    count = math.prod(batch)
+    if count == 1 or 2 * p > _BATCHED_ROWS:
+        return torch.linalg.qr(matrix, mode="r").R
+    blocks = math.ceil(n / _BATCHED_ROWS)
+    rows = math.ceil(n / blocks)
+    parts = pad(matrix, (0, 0, 0, blocks * rows - n)).reshape(-1, rows, p)
+    blank = max(0, rows // _ROWS_PER_MATRIX - len(parts))
+    factors = torch.linalg.qr(pad(parts, (0, 0, 0, 0, 0, blank)), mode="r").R
+    stacked = factors[: len(parts)].reshape(*batch, -1, p)
+    return stacked if blocks == 1 else batched_upper_factor(stacked)
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.design import Scaling
+from trk_torch.core.distances import squared_distances
 
 # In standard deviations. Closer inputs have a correlation of 1 to within rounding.
 _SAME_INPUT = 1e-7
@@ -50,16 +51,26 @@ class Repeats(NamedTuple):
 
 def find_repeats(X: Tensor, y: Tensor, y_var: Tensor | None) -> Repeats:
     """Compare the rows of ``batch x n x d`` X and ``batch x n`` y. One with a NaN repeats none."""
-    present = ~y.isnan()
-    scaling = Scaling.of(X, y, present.to(y))
-    x = scaling.inputs(X)
-    together = torch.cdist(x, x, p=float("inf")) <= _SAME_INPUT
-    together = together & (present.unsqueeze(-1) == present.unsqueeze(-2))
-    site = together.to(torch.uint8).argmax(-1)
-    earlier = together.tril(-1) & present.unsqueeze(-1)
-    if y_var is not None:
-        earlier &= (y_var == 0).unsqueeze(-1) & (y_var == 0).unsqueeze(-2)
-    agree = (y.unsqueeze(-1) - y.unsqueeze(-2)).abs_() <= _SAME_OUTPUT * scaling.y_scale[..., None]
-    copy = (earlier & agree).any(-1)
-    conflict = earlier.any(-1) & ~copy
+    X, y, present = X.detach(), y.detach(), ~y.isnan()
+    x = Scaling.of(X, X[..., 0], torch.ones_like(X[..., 0])).inputs(X)
+    together = squared_distances(x, x) <= _SAME_INPUT**2
+    site = torch.arange(y.shape[-1], device=y.device).expand(y.shape).clone()
+    copy, conflict = torch.zeros_like(present), torch.zeros_like(present)
+    # Many outputs can share X, so only the rows that have a twin are compared for each.
+    rows = (together.sum(-1) > 1).reshape(-1, y.shape[-1]).any(0).nonzero().flatten()
+    if len(rows):
+        unit, own, has = (
+            Scaling.of(X, y, present.to(y)).y_scale[..., None],
+            y[..., rows],
+            present[..., rows],
+        )
+        together = together[..., rows, :][..., rows] & (has.unsqueeze(-1) == has.unsqueeze(-2))
+        site[..., rows] = rows[together.to(torch.uint8).argmax(-1)]
+        earlier = together.tril(-1) & has.unsqueeze(-1)
+        if y_var is not None:
+            exact = y_var[..., rows] == 0
+            earlier &= exact.unsqueeze(-1) & exact.unsqueeze(-2)
+        agree = (own.unsqueeze(-1) - own.unsqueeze(-2)).abs_() <= _SAME_OUTPUT * unit
+        copy[..., rows] = (earlier & agree).any(-1)
+        conflict[..., rows] = earlier.any(-1) & ~copy[..., rows]
     return Repeats(site, copy & ~conflict.any(-1, keepdim=True), conflict)

@@ -100,9 +100,14 @@ class Sample(NamedTuple):
         return cls(X, y, y_var, repeats, config, groups, levels)
 
     def to(self, device: torch.device) -> Self:
-        y_var = None if self.y_var is None else self.y_var.to(device)
-        levels = self.levels and self.levels.to(device)
-        return self._replace(X=self.X.to(device), y=self.y.to(device), y_var=y_var, levels=levels)
+        """All but the groups, which stay on the CPU."""
+        return self._replace(
+            X=self.X.to(device),
+            y=self.y.to(device),
+            y_var=None if self.y_var is None else self.y_var.to(device),
+            repeats=Repeats(*(part.to(device) for part in self.repeats)),
+            levels=self.levels and self.levels.to(device),
+        )
 
     @property
     def numbers(self) -> Tensor:
