@@ -83,6 +83,12 @@ def suggest(
     return table | ({"limits_chance": goals.chance(search.chosen).cpu().numpy()} if limits else {})
 
 
+def next_runs(model: TRKModel, box: Tensor, count: int, maximize: bool, seed: int) -> Tensor:
+    """``suggest`` for a model of one output and no categories, as a ``count x d`` tensor."""
+    table = suggest(model, [0] * (not maximize), [0] * maximize, n=count, bounds=box, seed=seed)
+    return box.new_tensor(np.column_stack([table[name] for name in model.input_labels]))
+
+
 def _keys(keys: Key | Sequence[Key] | None) -> Sequence[Key]:
     return () if keys is None else [keys] if isinstance(keys, int | str) else keys
 

@@ -46,11 +46,11 @@ class KrigingSystem(NamedTuple):
         sigma2: ``batch`` process variance.
         beta: ``batch x p`` trend coefficients.
         weights: ``batch x n`` R^-1 r.
-        data_points: The design's x as the kernel takes it.
         interaction: ``batch x 1``, for the kernel of a learned shape.
         warps: Those of its inputs and its output. Means and variances are of the warped output.
         added: ``batch x n`` noise of each row over sigma^2, beyond the floor.
         placing: The parameters of the design's levels, if it has any.
+        data_points: The design's x as the kernel takes it. Older pickles lack it.
     """
 
     design: Design
@@ -63,11 +63,11 @@ class KrigingSystem(NamedTuple):
     sigma2: Tensor
     beta: Tensor
     weights: Tensor
-    data_points: Tensor
     interaction: Tensor | None = None
     warps: tuple[Warp, Warp] | None = None
     added: Tensor | None = None
     placing: Placing | None = None
+    data_points: Tensor | None = None
 
     @classmethod
     def solve(
@@ -134,10 +134,12 @@ class KrigingSystem(NamedTuple):
             sigma2,
             beta.squeeze(-1),
             solve_triangular(factor.cholesky_factor.mT, residual, upper=True).squeeze(-1),
-            kernel_points(design.x, parameters.root_theta, design.levels, parameters.placing),
             parameters.interaction,
             added=added_diagonal(design, parameters),
             placing=parameters.placing,
+            data_points=kernel_points(
+                design.x, parameters.root_theta, design.levels, parameters.placing
+            ),
         )
 
     @property
@@ -180,14 +182,18 @@ class KrigingSystem(NamedTuple):
         """The correlation function, of ``points``."""
         return kernel_named(self.kernel, self.design.levels)
 
-    def points(self, x: Tensor) -> Tensor:
-        """Warped points as the kernel takes them."""
-        return kernel_points(x, self.root_theta, self.design.levels, self.placing)
+    def points(self, x: Tensor | None = None) -> Tensor:
+        """Warped points, or else the data, as the kernel takes them."""
+        if x is None and self.data_points is not None:
+            return self.data_points
+        return kernel_points(
+            self.design.x if x is None else x, self.root_theta, self.design.levels, self.placing
+        )
 
     def features(self, x: Tensor) -> Features:
         """Those of ``batch x q x d`` warped points. k is not masked."""
         terms = self.design.terms
-        k = self.correlation(self.points(x), self.data_points, self.interaction)
+        k = self.correlation(self.points(x), self.points(), self.interaction)
         return k, trend_basis(x, terms.shape[-1]) * terms.unsqueeze(-2)
 
     def mean(self, k: Tensor, f: Tensor) -> Tensor:

@@ -19,8 +19,8 @@ from trk_torch.core.warps import Warp
 # The Gauss-Hermite rule of seven points, for the standard normal.
 _ROOTS = (1.1544053947399682, 2.366759410734541, 3.750439717725742)
 _ROOT_WEIGHTS = (0.2401231786050127, 0.030757123967586496, 0.000548268855972217)
-_NODES = (0.0, *_ROOTS, *(-root for root in _ROOTS))
-_WEIGHTS = (16 / 35, *_ROOT_WEIGHTS, *_ROOT_WEIGHTS)
+NODES = (0.0, *_ROOTS, *(-root for root in _ROOTS))
+NODE_WEIGHTS = (16 / 35, *_ROOT_WEIGHTS, *_ROOT_WEIGHTS)
 _BISECTIONS = 30
 
 
@@ -66,10 +66,10 @@ class Mixture(NamedTuple):
 
     def parts(self) -> tuple[Tensor, Tensor]:
         """Each shape's prediction, and its mean squared error about that: ``batch x K x k``."""
-        rule = self.centre.new_tensor([_NODES, _WEIGHTS]).view(2, -1, *[1] * self.centre.dim())
+        rule = self.centre.new_tensor([NODES, NODE_WEIGHTS]).view(2, -1, *[1] * self.centre.dim())
         nodes, weights = rule.unbind()
         values = self.warp.inverse(self.centre + nodes * self._warped_variance.sqrt())
-        median = values[_NODES.index(0)]
+        median = values[NODES.index(0)]
         variance = (weights * (values - median).square()).sum(0) + EPSILON**2
         return median, variance if self.known is None else variance + self.known
 

@@ -22,7 +22,7 @@ from trk_torch.core.linalg import diagonal
 from trk_torch.core.parameters import Parameters, Shaping, block
 
 INPUT_LIMIT, OUTPUT_LIMIT = 7.0, 12.0
-_TAIL = 3.0
+TAIL = 3.0
 # Below this strength the formula cancels, and its first-order series takes over.
 _FAINT = 1e-7
 # The penalty is 1.5 ln(1 + 2 e^2) for each input's departure e from the inputs' mean strength and
@@ -67,7 +67,7 @@ class Warp(NamedTuple):
     def inverse(self, warped: Tensor) -> Tensor:
         """The values that give ``warped``."""
         log = (warped - self.low) * (self.strength / self.span)
-        reach = math.log(_TAIL)
+        reach = math.log(TAIL)
         curved = log.clamp(self.strength.clamp_max(0) - reach, self.strength.clamp_min(0) + reach)
         excess = curved.expm1()
         return self.low + excess.addcmul(1 + excess, log - curved) * (self.span / self.rate)
@@ -94,7 +94,7 @@ class Warp(NamedTuple):
     def _curved(self, excess: Tensor) -> Tensor:
         """c u, held to the stretch where the warp is a logarithm."""
         top = 1 + self.rate
-        return excess.clamp(top.clamp_max(1) / _TAIL - 1, top.clamp_min(1) * _TAIL - 1)
+        return excess.clamp(top.clamp_max(1) / TAIL - 1, top.clamp_min(1) * TAIL - 1)
 
 
 def warp_penalty(shaping: Shaping) -> Tensor:

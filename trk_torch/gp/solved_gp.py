@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -18,7 +19,7 @@ from trk_torch.core.levels import Levels
 from trk_torch.core.likelihood import degrees_of_freedom, evaluate
 from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.theta_fitter import USUAL_START
-from trk_torch.core.tracing import untraced
+from trk_torch.core.tracing import is_recorded, is_transformed, untraced
 from trk_torch.data.repeats import find_repeats
 from trk_torch.data.sample import check_conflicts
 from trk_torch.gp.modules import (
@@ -39,8 +40,7 @@ _FIRST_NUGGET = 1e-3
 class _Solved(NamedTuple):
     """A solution, with the values and the data's versions that it was solved for."""
 
-    state: Tensor
-    versions: tuple[int, ...]
+    values: list[Any]
     solution: Solution
 
 
@@ -231,12 +231,14 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
             ensemble,
         )
 
-    @untraced()
     def _solved(self) -> Solution:
-        """The solution for the parameters' present values, which also updates the modules.
+        """The solution for the parameters' present values, which also updates the modules."""
+        with untraced() if is_recorded() else nullcontext():
+            values, solved = self._values(), self.prediction_strategy
+            return solved.solution if solved and solved.values == values else self._solve(values)
 
-        GPyTorch's cache is not cleared when a parameter is edited, so ours compares values.
-        """
+    def _values(self) -> list[Any]:
+        """GPyTorch's cache is not cleared when a parameter is edited, so ours compares values."""
         parts = [
             self.covar_module.base_kernel.raw_lengthscale,
             self.likelihood.noise_covar.raw_nugget,
@@ -245,22 +247,21 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         ]
         if (shapes := self._shapes) is not None:
             parts += [*shapes._parameters.values(), shapes.weights]
-        state = torch.cat([part.detach().flatten() for part in parts])
+        if is_transformed(parts[0]) and not is_recorded():
+            return [object()]  # They cannot be read, and equal no others.
+        if not parts[0].is_cpu:  # Then one wait for the device does for all.
+            parts = [torch.cat([part.detach().flatten() for part in parts])]
         data = (self.train_inputs[0], self.train_targets)
-        versions = tuple(0 if part.is_inference() else part._version for part in data)
-        solved = self.prediction_strategy
-        if solved is not None and solved.versions == versions and solved.state.equal(state):
-            return solved.solution
+        return [part.tolist() for part in parts] + [
+            0 if part.is_inference() else part._version for part in data
+        ]
 
+    def _solve(self, values: list[Any]) -> Solution:
         # What is cached must be usable under autograd later, even if this is inference mode.
         tracking = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            now = self._state()
-            # A solution outlives any change to the buffers.
-            scaling = Scaling._make(p.clone() if isinstance(p, Tensor) else p for p in now.scaling)
-            fixed = now.parameters.map(lambda part: part.detach().clone())
-            solution = now._replace(scaling=scaling, parameters=fixed).solve()
-            self.prediction_strategy = _Solved(state, versions, solution)
+            solution = self._state().copied().solve()
+            self.prediction_strategy = _Solved(values, solution)
             self._publish(solution)
         return solution
 

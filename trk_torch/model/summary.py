@@ -95,7 +95,7 @@ def _flags(model: PenalizedGP, index: int) -> list[Message]:
     system, found = (solution := model._solved()).system, []
     theta = model._member(model.theta, index, 1)
     rows = model._member(model._design().rows, index, 1) > 0
-    points = system.data_points
+    points = system.points()
     correlations = system.correlation(points, points, system.interaction)
     correlations = model._member(solution.of_lead(correlations, 2), index, 2)[rows][:, rows]
     if len(correlations) > 1 and correlations.fill_diagonal_(0).amax(-1).median() < _ISOLATED:

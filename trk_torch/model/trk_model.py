@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self, cast
 
+import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -38,7 +39,7 @@ from trk_torch.model import export, storage, summary
 from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.penalized_gp import PenalizedGP
-from trk_torch.surrogate.prediction import Prediction
+from trk_torch.surrogate.prediction import Prediction, predict_one
 from trk_torch.surrogate.solution import Solution
 from trk_torch.tuning.average import FittedAverage, stack_averages
 from trk_torch.tuning.one_output import (
@@ -168,6 +169,11 @@ class TRKModel(PenalizedGP):
             X: The points.
             observation_noise: Include the noise of a new observation in the deviation.
         """
+        plain = "input_transform" not in self._modules and "outcome_transform" not in self._modules
+        if plain and type(X) is np.ndarray and X.shape[:1] == (1,):
+            quick = predict_one(self._solved(), X, self.num_outputs > 1, observation_noise)
+            if quick is not None:
+                return quick
         train_X = self.original_inputs
         points = prediction_points(
             X, train_X.shape[-1], self.input_names, train_X.device, self._categories

@@ -8,7 +8,7 @@ from torch import Tensor
 from trk_torch.core.blind_spots import BlindSpots
 from trk_torch.core.design import Scaling
 from trk_torch.core.kriging_system import KrigingSystem, relative_variance
-from trk_torch.core.linalg import invert_lower
+from trk_torch.core.linalg import invert_lower, solve_by_products
 from trk_torch.core.mixture import Mixture
 
 
@@ -77,10 +77,10 @@ class Surrogate(torch.nn.Module):
         )
         x = scaling.inputs(X.double())
         k, f = system.features(x if weights is None else system.warped(x.unsqueeze(-3)))
-        explained = _solve(
+        explained = solve_by_products(
             system.cholesky_factor, inverse, (k * system.design.rows.unsqueeze(-2)).mT
         )
-        trend = system.orthonormal_trend @ explained - _solve(
+        trend = system.orthonormal_trend @ explained - solve_by_products(
             system.trend_factor, trend_inverse, f.mT
         )
         mean, variance = (
@@ -105,9 +105,3 @@ class Surrogate(torch.nn.Module):
 
 def _like(value: Any, parts: list[Any]) -> Any:
     return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-
-
-def _solve(triangle: Tensor, inverse: Tensor, right: Tensor) -> Tensor:
-    """By products alone. The second step removes the error of an ill-conditioned inverse."""
-    first = inverse @ right
-    return first + inverse @ (right - triangle @ first)

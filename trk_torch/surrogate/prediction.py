@@ -1,11 +1,13 @@
 """Point-wise predictions for any number of points."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,9 +85,12 @@ class _MeanFirst(Prediction):
     """The mean costs n operations a point, and the rest n^2, so that waits until it is read."""
 
     _rest: Callable[[], Prediction]
+    _std: Callable[[], Any] | None
 
-    def __init__(self, mean: Any, rest: Callable[[], Prediction]) -> None:
-        vars(self).update(mean=mean, _rest=rest)
+    def __init__(
+        self, mean: Any, rest: Callable[[], Prediction], std: Callable[[], Any] | None = None
+    ) -> None:
+        vars(self).update(mean=mean, _rest=rest, _std=std)
 
     @cached_property
     def _whole(self) -> Prediction:
@@ -93,7 +98,7 @@ class _MeanFirst(Prediction):
 
     @cached_property
     def std(self) -> Any:
-        return self._whole.std
+        return self._whole.std if self._std is None else self._std()
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         return self._whole.interval(level)
@@ -118,13 +123,38 @@ def predict(solution: Solution, X: Tensor, columns: Columns, observation_noise: 
     )
 
 
+def predict_one(
+    solution: Solution, X: Any, several: bool, observation_noise: bool
+) -> Prediction | None:
+    """The same, sooner, if X is a ``1 x d`` array of finite numbers."""
+    if (
+        X.shape != (1, solution.scaling.x_mean.shape[-1])
+        or X.dtype != np.float64
+        or solution.one_point is None
+    ):
+        return None
+    if not math.isfinite(sum(X[0].tolist())):
+        return None
+    (mean, std), X = solution.one_point(X[0]), X.copy()
+
+    def rest() -> Prediction:
+        chunks = standard_chunks(solution, torch.from_numpy(X), several)
+        return marginals(solution, chunks, observation_noise).prediction(Columns(several, True))
+
+    def given(values: Any) -> Any:
+        return values.swapaxes(-2, -1) if several else values
+
+    adds = observation_noise or (solution.average and solution.average.blind_spots)
+    return _MeanFirst(given(mean), rest, None if adds else lambda: given(std()))
+
+
 def standard_chunks(solution: Solution, X: Tensor, several: bool) -> Sequence[Tensor]:
     """Standardised points, in as many parts as keep the work within the cache."""
     x = solution.scaling.inputs(X.unsqueeze(-3) if several else X)
     if is_recorded() or x.shape[-2] <= _LEAST_CHUNK:
         return [x]
     system, sets = solution.system, X.shape[:-2].numel()
-    width = max(system.data_points.shape[:-1].numel(), system.beta.numel()) * sets
+    width = max(system.points().shape[:-1].numel(), system.beta.numel()) * sets
     entries = _CHUNK_ENTRIES.get(X.device.type, _ACCELERATOR_CHUNK_ENTRIES)
     return x.split(max(_LEAST_CHUNK, entries // width), -2)
 

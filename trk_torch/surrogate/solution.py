@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from trk_torch.core.kriging_system import Features, KrigingSystem
 from trk_torch.core.mixture import Mixture
 from trk_torch.core.parameters import Parameters
 from trk_torch.surrogate.average import Average, Ensemble
+from trk_torch.surrogate.one_point import OnePoint
 from trk_torch.surrogate.run_noise import RunNoise, measure_run_noise
 
 
@@ -37,6 +38,16 @@ class State(NamedTuple):
     variance_scale: Tensor
     held_sigma2: Tensor
     ensemble: Ensemble | None
+
+    def copied(self) -> "State":
+        """With its own parameters and buffers, so that a solution outlives any change to them."""
+
+        def own(part: Any) -> Any:
+            return part.detach().clone() if isinstance(part, Tensor) else part
+
+        ensemble = self.ensemble and Ensemble._make(map(own, self.ensemble))
+        scaling, parameters = Scaling._make(map(own, self.scaling)), self.parameters.map(own)
+        return self._replace(scaling=scaling, parameters=parameters, ensemble=ensemble)
 
     def stacked(self) -> Design:
         """The design with a last batch dimension for the shapes."""
@@ -110,6 +121,13 @@ class Solution:
         if self.average is None or warps is None:
             return centre
         return (self.average.shapes.weights.unsqueeze(-1) * warps[1].inverse(centre)).sum(-2)
+
+    @cached_property
+    def one_point(self) -> OnePoint | None:
+        """A quick way to predict at a single point, if there is one."""
+        if not OnePoint.covers(self.system):
+            return None
+        return OnePoint(self.system, self.scaling, self.average and self.average.shapes.weights)
 
     @property
     def new_noise(self) -> Tensor:

@@ -1,0 +1,50 @@
+"""The shortcuts give what the long way does."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import trk_torch as trk
+from tests.support import points, sample, two_outputs
+from trk_torch.core.kernels import KERNELS
+from trk_torch.core.kriging_system import KrigingSystem
+
+CONFIGS = [trk.Config.auto(), trk.Config(), trk.Config(trend="quadratic")]
+CONFIGS += [trk.Config(kernel=name, trend="constant", warp="both") for name in KERNELS]
+
+
+@pytest.mark.filterwarnings("ignore::trk_torch.FitWarning")
+@pytest.mark.parametrize("outputs", [0, [0, 1]])
+@pytest.mark.parametrize("config", CONFIGS)
+def test_one_point_is_predicted_as_among_many(config, outputs):
+    X, Y = two_outputs()
+    model = trk.fit((3 * X).exp(), Y[:, outputs].exp(), penalty=None, config=config)
+    Z = np.r_[(3 * points(3, seed=1)).exp(), [[-9, 3], [0.9, 500]]]
+    many = model.predict(Z)
+    for row, point in enumerate(Z):
+        one = model.predict(point[None])
+        assert_allclose(
+            [one.mean, one.std], [many.mean[row, None], many.std[row, None]], 1e-4, strict=True
+        )
+    assert_allclose(
+        model.predict(Z[:1], True).interval(),
+        np.array(model.predict(Z, True).interval())[:, :1],
+        1e-4,
+    )
+    with pytest.raises(trk.DataError, match="NaN"):
+        model.predict(np.array([[1, np.nan]]))
+
+
+def test_the_deviations_wait_until_they_are_read_and_are_those_of_the_call(monkeypatch):
+    model, Z = trk.fit(*sample()), points(3000, seed=1)
+    expected = model.predict(Z.clone().requires_grad_())
+    with monkeypatch.context() as patch:
+        patch.delattr(KrigingSystem, "covariance_roots")
+        found = model.predict(Z)
+    Z += 1
+    model.load_state_dict(trk.fit(*sample(seed=1)).state_dict())
+    for each in (found, pickle.loads(pickle.dumps(found))):
+        torch.testing.assert_close((each.mean, each.std), (expected.mean, expected.std))
