@@ -4,7 +4,8 @@ Members of a batch may use different numbers of rows and trend terms. They share
 masks say what counts. A masked row or term has no effect on any result.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -227,14 +228,30 @@ class Design(NamedTuple):
             for name, part in zip(self._fields, self, strict=True)
         )
 
-    def keep(self, index: Tensor, rows: Tensor) -> "Design":
-        """``F`` designs of a batch of one, from ``F x k`` row numbers and masks."""
-        x, basis = (part[0][index] * rows.unsqueeze(-1) for part in (self.x, self.basis))
-        noise = None if self.noise is None else self.noise[0][index] * rows
-        repeated = self.take(index.new_zeros(len(index)))
-        return repeated._replace(
-            x=x, y=self.y[0][index] * rows, basis=basis, rows=rows, noise=noise
+    @staticmethod
+    def join(designs: Sequence["Design"]) -> "Design":
+        """One batch of several, which have the same numbers of rows."""
+        if len(designs) == 1:
+            return designs[0]
+        parts = zip(*designs, strict=True)
+        return Design._make(
+            torch.cat(each) if isinstance(each[0], Tensor) else each[0] for each in parts
         )
+
+    def keep(self, index: Tensor, rows: Tensor) -> "Design":
+        """``F`` designs of each member in turn, from ``F x k`` row numbers and masks."""
+
+        def kept(part: Tensor) -> Tensor:
+            return (part[:, index] * rows.view(*rows.shape, *[1] * (part.dim() - 2))).flatten(0, 1)
+
+        by_row: dict[str, Any] = {
+            name: getattr(self, name) for name in ("x", "y", "basis", "rows", "noise")
+        }
+        members = torch.arange(len(self.x) * len(index), device=index.device) // len(index)
+        blank: dict[str, Any] = dict.fromkeys(by_row)
+        rest = self._replace(**blank).take(members)
+        by_row = {name: None if part is None else kept(part) for name, part in by_row.items()}
+        return rest._replace(**by_row)
 
     def take(self, index: Tensor) -> "Design":
         """Select members along the first dimension."""

@@ -40,6 +40,11 @@ def member_bytes(n: int, d: int, p: int) -> float:
     return 8.0 * (7 * n * n + 16 * n * d + 8 * n * p + 6 * p * p + 4 * d * d)
 
 
+def descent_bytes(n: int, d: int, q: int) -> float:
+    """What a member with q parameters keeps between evaluations: its data and optimiser state."""
+    return 8.0 * (8 * n * d + 12 * q * q + 120 * q + 300)
+
+
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     """Refuse work that cannot fit, before anything is allocated."""
     free = available_bytes(device)

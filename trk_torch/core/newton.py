@@ -43,6 +43,10 @@ class Minimum(NamedTuple):
     status: Tensor
     history: Tensor
 
+    def each(self) -> tuple["Minimum", ...]:
+        """Each member as a batch of one."""
+        return tuple(Minimum(*own) for own in zip(*(part.split(1) for part in self), strict=True))
+
 
 def minimize(
     evaluate: Callable[[Tensor, Tensor], Derivatives],

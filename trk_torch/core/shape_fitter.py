@@ -46,17 +46,17 @@ class Shape(NamedTuple):
         return f"{KERNELS[self.kernel].title}, {self.trend} trend{warps}"
 
     def start(self, design: Design, config: Config) -> Tensor:
-        """The packed point that its fit starts from."""
+        """The ``batch x q`` points that its fits start from."""
         d = design.x.shape[-1]
         # The additive kernel sees each input's distance alone, and the others see their sum.
         usual = USUAL_START / (1 if KERNELS[self.kernel].has_interaction else d)
         log_theta = design.x.new_full((1, d), math.log(config.theta_start or usual))
         level = NO_NUGGET if config.noise == "none" else math.log(self.nugget)
         log_nugget = design.x.new_full((1, 1), level if design.noise is None else 0.0)
-        return design.start(log_theta, log_nugget).pack()[0, 0]
+        return design.start(log_theta, log_nugget).pack()[:, 0]
 
     def bounds(self, design: Design, config: Config) -> Tensor:
-        """The ``2 x 1 x q`` bounds for a batch of one design."""
+        """Their ``2 x batch x q`` bounds."""
         # Beyond the usual bound, only what the rows can resolve: the rest would pass for signal.
         (low, high), usual = config.theta_bounds, Config().theta_bounds[1]
         high = min(high, max(usual, 2 * low, finest_theta(design.x.shape[-2])))
@@ -73,13 +73,13 @@ class Shape(NamedTuple):
 
 
 class ShapeFitter(Surface):
-    """``K`` shapes on ``F`` designs. The ``K * F`` members go shape by shape."""
+    """``K`` shapes, on ``F`` designs each. The ``K * F`` designs and members go shape by shape."""
 
     def __init__(self, designs: Design, shapes: Sequence[Shape], config: Config) -> None:
-        self.folds, self.shapes = len(designs.x), shapes
-        self.members = torch.arange(len(shapes) * self.folds, device=designs.x.device)
+        self.folds, self.shapes = len(designs.x) // len(shapes), shapes
+        self.members = torch.arange(len(designs.x), device=designs.x.device)
         kernels = [shape.kernel for shape in shapes for _ in range(self.folds)]
-        super().__init__(designs.take(self.members % self.folds), config, kernels)
+        super().__init__(designs, config, kernels)
 
     def descend(
         self, start: Tensor, bounds: Tensor, steps: int, on_finished: OnFinished = None

@@ -137,12 +137,25 @@ class Sample(NamedTuple):
         categories = [] if self.levels is None else self.levels.column.unique().tolist()
         return find_groups(self.X.cpu().numpy(), self.repeats.site.cpu().numpy(), least, categories)
 
+    def design(self, index: Tensor, rows: Tensor, scaling: Scaling, trend: str | Tensor) -> Design:
+        """``Design.of`` for ``F x k`` row numbers and masks."""
+        y_var = None if self.y_var is None else self.y_var[index]
+        return Design.of(self.X[index], self.y[index], y_var, rows, scaling, trend)
+
+    def is_like(self, other: "Sample") -> bool:
+        """Whether the two have the same options, inputs and folds, and so can share a batch."""
+        if (self.config, self.table_rows, self.y_var is None) != (
+            other.config,
+            other.table_rows,
+            other.y_var is None,
+        ):
+            return False
+        return self.X.equal(other.X) and self.repeats.copy.equal(other.repeats.copy)
+
     def designs(self, index: Tensor, rows: Tensor) -> tuple[Design, Scaling]:
         """``F`` designs from ``F x k`` row numbers and masks, each standardised by itself."""
-        X, y = self.X[index], self.y[index]
-        y_var = None if self.y_var is None else self.y_var[index]
-        scaling = Scaling.of(X, y, rows, self.levels)
-        design = Design.of(X, y, y_var, rows, scaling, self.config.trend)
+        scaling = Scaling.of(self.X[index], self.y[index], rows, self.levels)
+        design = self.design(index, rows, scaling, self.config.trend)
         plain = self.config.is_plain and self.levels is None
         return design if plain else design.shapeable(self.config.trend), scaling
 

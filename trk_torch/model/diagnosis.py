@@ -8,7 +8,6 @@ from torch import Tensor
 from trk_torch.core.blind_spots import find_blind_spots
 from trk_torch.core.config import Config
 from trk_torch.core.design import Scaling
-from trk_torch.core.shape_fitter import ShapeFitter
 from trk_torch.data.layout import is_grid, levels
 from trk_torch.data.messages import Message
 from trk_torch.data.sample import Sample
@@ -16,7 +15,7 @@ from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.surrogate.prediction import Prediction
 from trk_torch.tuning.average import SHAPES
 from trk_torch.tuning.folds import FOLDS
-from trk_torch.tuning.shape_trials import ShapeTrials
+from trk_torch.tuning.shape_trials import ShapeTrials, entries_for
 
 # Up to this many levels, what lies between them can surprise the held-out ones too.
 _COARSE_LEVELS = 6
@@ -147,11 +146,12 @@ def _is_wild(sample: Sample, row: int) -> bool:
     order = order[(x[order] - x[row]).norm(dim=-1).argsort(stable=True)]
     near = torch.cat([order[order != row][:_NEAREST_ROWS], order.new_tensor([row])])
     # The row stays in the warps' ranges, so that a steep rise can reach it.
-    trials, shapes = ShapeTrials(sample._replace(config=Config.auto()).select(near)), SHAPES[:2]
+    trials = ShapeTrials([sample._replace(config=Config.auto()).select(near)])
+    shapes = entries_for([0], SHAPES[:2])
     design, others = trials.design, trials.rows[:-1]
     if design.y.shape[-1] < len(near) or design.y[0, :-1].max() == design.y[0, :-1].min():
         return False
-    fitter = ShapeFitter(trials.designs([others]), shapes, trials.config)
+    fitter = trials.fitter(shapes, [others])
     points = torch.cat([fit.point for fit in trials.fit(shapes, rows=others)])
     system = fitter.system(fitter.members, points)
     centre, relative = system.mean_and_variance(design.x[:, -1:].expand(len(shapes), -1, -1))

@@ -44,9 +44,9 @@ from trk_torch.surrogate.solution import Solution
 from trk_torch.tuning.average import FittedAverage, stack_averages
 from trk_torch.tuning.one_output import (
     PenaltyOption,
-    fit_output,
     refit_output,
 )
+from trk_torch.tuning.outputs import fit_separately
 
 
 class TRKModel(PenalizedGP):
@@ -272,15 +272,16 @@ class TRKModel(PenalizedGP):
     def _fit(self, progress: bool | None, previous: Self | None = None) -> None:
         if self.variance_scale.shape != self.train_targets.shape[:-1]:
             raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
-        results, samples = [], self._samples()
-        for index, (sample, option) in enumerate(zip(samples, self._options, strict=True)):
-            if previous is None:
-                results.append(fit_output(sample, option, progress))
-            else:
-                start = previous._fit_parameters().pack().detach().view(len(samples), -1)[index]
-                penalty = cast(Penalty | None, previous._penalties()[index])
-                scale = float(previous.variance_scale.flatten()[index])
-                results.append(refit_output(sample, start, penalty, scale))
+        samples = self._samples()
+        if previous is None:
+            results = fit_separately(samples, self._options, progress)
+        else:
+            starts = previous._fit_parameters().pack().detach().view(len(samples), -1)
+            fixed = cast(list[Penalty | None], previous._penalties())
+            earlier = zip(
+                samples, starts, fixed, previous.variance_scale.flatten().tolist(), strict=True
+            )
+            results = [refit_output(*each) for each in earlier]
 
         self._standardize()
         points, penalties, scales, reports, averages = zip(*results, strict=True)

@@ -223,13 +223,13 @@ def _system(design: Design, parameters: Tensor, beta: Tensor) -> KrigingSystem:
 def _scores(sample: Sample, search: GSCV) -> Tensor:
     """``C x F`` mean squared errors, on the folds that the same search gives the main model."""
     folds = make_folds(search.folds, sample, search.seed)
-    validation = CrossValidation(sample, folds, fold_widths(folds))
+    validation = CrossValidation([sample], folds, fold_widths(folds))
     fitter = validation.fitter
 
     def score(owner: Tensor, parameters: Tensor, beta: Tensor) -> tuple[Tensor]:
         system = _system(fitter.design.take(owner), parameters, beta)
-        errors = validation.y[owner] - system.mean(*system.features(validation.x[owner]))
-        tested = validation.tested[owner]
+        errors = validation.test.y[owner] - system.mean(*system.features(validation.test.x[owner]))
+        tested = validation.test.rows[owner]
         return (((errors * validation.y_scale[owner]).square() * tested).sum(-1) / tested.sum(-1),)
 
     owner = fitter.owners(len(search.candidates))

@@ -10,7 +10,9 @@ error by a margin, in standard errors of their difference: the lowest of many no
 often luck.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -19,7 +21,7 @@ from torch import Tensor
 from trk_torch.core.config import Config
 from trk_torch.core.design import Design
 from trk_torch.core.parameters import Parameters
-from trk_torch.core.penalties import Lasso, Pooling, Weights
+from trk_torch.core.penalties import Lasso, Penalty, Pooling, Weights
 from trk_torch.core.theta_fitter import OnFinished, ThetaFitter
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.folds import Fold
@@ -48,26 +50,37 @@ def is_plentiful(n: int, d: int) -> bool:
 
 
 @torch.inference_mode()
-def search_auto(sample: Sample, folds: list[Fold], progress: bool | None) -> GSCVResult:
-    """Choose a penalty on these folds."""
-    validation = CrossValidation(sample, folds, fold_widths(folds))
-    fitter, config = validation.fitter, sample.config
+def search_auto(
+    samples: Sequence[Sample], folds: list[Fold], progress: bool | None
+) -> list[GSCVResult]:
+    """Choose a penalty for each of some samples of one X, on these folds."""
+    validation = CrossValidation(samples, folds, fold_widths(folds))
+    fitter, config, X = validation.fitter, samples[0].config, samples[0].X
+    rows = float(fitter.counts.mean())
 
     with progress_bar(None, "Choosing the penalty", progress) as bar:
-        profile = _log_profile(sample.whole(), config, bar.update)[0].exp()
-        default = Pooling(_PROFILE_PULL, tuple(profile.tolist()))
-        candidates = (default, None, _COMMON, *_lassos(fitter))
-        weights = Weights.of(candidates, sample.X).map(lambda p: p.repeat(len(folds), 1, 1))
+        profiles = _log_profile(Design.join([s.whole() for s in samples]), config, bar.update).exp()
+        unpenalized = fitter.unpack(fitter.best_start(Weights.of([None], X))).log_theta.exp()
+        totals = unpenalized.sum(-1).view(len(samples), -1).median(-1).values
+        lists: list[tuple[Penalty | None, ...]] = [
+            (Pooling(_PROFILE_PULL, tuple(profile)), None, _COMMON, *_lassos(total, rows))
+            for profile, total in zip(profiles.tolist(), totals.tolist(), strict=True)
+        ]
+        # Shorter lists are filled up with no penalty, whose fit is done already.
+        table = list(zip(*itertools.zip_longest(*lists), strict=True))
+        weights = Weights.of([each for own in table for _ in folds for each in own], X)
+        weights = weights.map(lambda part: part.unflatten(0, (len(fitter.counts), -1)))
         # Each fold measures its own profile, so that its held-out rows stay unseen.
-        weights.log_profile[:, candidates.index(default)] = _log_profile(
-            fitter.design, config, bar.update
-        )
-        held_out = validation.run(weights, bar.update)
+        weights.log_profile[:, 0] = _log_profile(fitter.design, config, bar.update)
+        found = validation.run(weights, bar.update)
 
-    lasso_margin = _LASSO_MARGIN if fitter.counts.mean() >= _FULL_LASSO_ROWS else _MARGIN
-    margins = [lasso_margin if isinstance(c, Lasso) else _MARGIN for c in candidates]
-    best = candidates[_choose(held_out, validation.tested, margins)]
-    return GSCVResult(best, candidates, *held_out.tables(folds))
+    lasso_margin, results = _LASSO_MARGIN if rows >= _FULL_LASSO_ROWS else _MARGIN, []
+    for candidates, padded in zip(lists, found, strict=True):
+        held_out = HeldOut(*(part[:, : len(candidates)] for part in padded))
+        margins = [lasso_margin if isinstance(c, Lasso) else _MARGIN for c in candidates]
+        best = candidates[_choose(held_out, validation.test.rows[: len(folds)], margins)]
+        results.append(GSCVResult(best, candidates, *held_out.tables(folds)))
+    return results
 
 
 def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Tensor:
@@ -78,14 +91,12 @@ def _log_profile(design: Design, config: Config, on_finished: OnFinished) -> Ten
     return Parameters.unpack(found.point, design.x.shape[-1]).log_theta
 
 
-def _lassos(fitter: ThetaFitter) -> list[Lasso]:
-    """Lasso penalties that suit the folds' unpenalised fits, on GSCV's grid of half decades."""
-    if fitter.counts.mean() < _LEAST_LASSO_ROWS:
+def _lassos(total: float, rows: float) -> list[Lasso]:
+    """Those that suit folds' unpenalised sum of theta, on GSCV's grid of half decades."""
+    if rows < _LEAST_LASSO_ROWS:
         return []
-    unpenalized = fitter.unpack(fitter.best_start(Weights.of([None], fitter.design.x)))
-    total = float(unpenalized.log_theta.exp().sum(-1).median())
     # A full-strength lasso would flatten a fit to a handful of points, and call the rest noise.
-    strength = min(1.0, float(fitter.counts.mean()) / _FULL_LASSO_ROWS)
+    strength = min(1.0, rows / _FULL_LASSO_ROWS)
     polynomial = total < _POLYNOMIAL_THETA and strength > 1 / 3
     costs = _POLYNOMIAL_LASSO_COSTS if polynomial else _LASSO_COSTS
     half_decades = (round(2 * math.log10(strength * cost / total)) for cost in costs)

@@ -22,7 +22,7 @@ from trk_torch.core.shape_fitter import Shape
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.evidence import ShapeResult
 from trk_torch.tuning.progress import progress_bar
-from trk_torch.tuning.shape_trials import ShapeTrials
+from trk_torch.tuning.shape_trials import ShapeTrials, Trial, entries_for
 
 # The first is the safe one, for data too small to cross-validate. The penalties and the starting
 # nuggets differ so that the shapes do not all fall into the same local optimum.
@@ -96,23 +96,30 @@ def with_one_shape(sample: Sample) -> Sample:
 
 
 @torch.inference_mode()
-def fit_average(sample: Sample, shapes: tuple[Shape, ...], progress: bool | None) -> FittedAverage:
-    """Fit and weight the shapes. With too few rows for folds, the first is fitted alone."""
-    sample = sample.select(sample.own_order())
+def fit_averages(
+    samples: Sequence[Sample], shapes: tuple[Shape, ...], progress: bool | None
+) -> list[FittedAverage]:
+    """Fit and weight the shapes for samples of one X. Without folds, the first is fitted alone."""
+    samples = [sample.select(sample.own_order()) for sample in samples]
     with progress_bar(None, "Choosing the shape", progress) as bar:
-        trials = ShapeTrials(sample, bar.update)
+        trials = ShapeTrials(samples, bar.update)
         if not trials.folds:
-            return FittedAverage(shapes[:1], trials.fit(shapes[:1]), sample.y.new_ones(1))
-        trial = trials.run(shapes)
+            fits = trials.fit(entries_for(trials.outputs, shapes[:1]))
+            return [FittedAverage(shapes[:1], (fit,), samples[0].y.new_ones(1)) for fit in fits]
+        trial = trials.run(entries := entries_for(trials.outputs, shapes))
         if trials.groups.kind == "clusters":
-            trial = trial.beside(trials.run_thinned(shapes))
-        if (rough := trials.rough_input(trial)) is not None:
+            trial = trial.beside(trials.run_thinned(entries))
+        if rough := trials.rough_inputs(trial):
             trial = trial.beside(trials.run_rough(shapes, rough))
+    return [_weighted(trial.of(k), sample, trials.held_out) for k, sample in enumerate(samples)]
 
-    evidence = trial.evidence
+
+def _weighted(trial: Trial, sample: Sample, held_out: str) -> FittedAverage:
+    evidence, shapes = trial.evidence, tuple(shape for _, shape in trial.entries)
     weights = evidence.weights()
     weights[weights.argmax()] += 1e-15  # Even in a tie, one shape leads in any order.
     unit = Scaling.of(sample.X, sample.y, torch.ones_like(sample.y)).y_scale
-    tuning = evidence.result(trial.shapes, weights, unit, trials.held_out)
     scale = evidence.calibration() if sample.config.calibrate else 1.0
-    return FittedAverage(trial.shapes, trial.fits, weights, scale, tuning)
+    return FittedAverage(
+        shapes, trial.fits, weights, scale, evidence.result(shapes, weights, unit, held_out)
+    )

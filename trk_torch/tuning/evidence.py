@@ -71,6 +71,11 @@ class Evidence(NamedTuple):
         *parts, _, _ = (torch.cat(pair, 1) for pair in zip(self, other, strict=True))
         return Evidence._make((*parts, self.votes, self.shares))
 
+    def of(self, shapes: list[int]) -> "Evidence":
+        """That of some of the shapes."""
+        *parts, _, _ = self
+        return Evidence._make((*(part[:, shapes] for part in parts), self.votes, self.shares))
+
     def weights(self, folds: Tensor | None = None) -> Tensor:
         """The ``K`` weights, or those on the evidence of each of ``batch x F`` masks of folds."""
         folds = torch.ones_like(self.shares[:, 0, 0]) if folds is None else folds

@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from trk_torch.core.config import Config, check_choice, check_count, check_number
 from trk_torch.core.levels import Levels
-from trk_torch.core.memory import budget_bytes, require_memory
+from trk_torch.core.memory import budget_bytes, descent_bytes, require_memory
 from trk_torch.core.penalties import FAMILIES, ElasticNet, Penalty, Weights
 from trk_torch.core.theta_fitter import OnFinished
 from trk_torch.data.checks import Device, check_config, resolve_device
@@ -149,24 +149,25 @@ class GSCV:
         if model is not None:
             built = build_model(model, sample, list(range(len(sample.y))))
             if not isinstance(getattr(built, "config", None), Config):
-                return run_search(self, sample, folds, progress, model)
+                return run_search(self, [sample], folds, progress, model)[0]
             # A TRKModel, which has a faster way.
             levels = Levels.found_in(sample.X, sample.y, list(built._categories))
             sample = sample._replace(config=built.config, levels=levels)
         sample = with_one_shape(sample)
         if notes := fold_notes(sample, self.folds, folds):
             warnings.warn(FitWarning(*notes), stacklevel=2)
-        return run_search(self, sample, folds, progress)
+        return run_search(self, [sample], folds, progress)[0]
 
 
 def run_search(
     search: GSCV,
-    sample: Sample,
+    samples: Sequence[Sample],
     folds: list[Fold],
     progress: bool | None,
     build: Builder | None = None,
-) -> GSCVResult:
-    """Run a search on checked data, for our model or the one that ``build`` gives."""
+) -> list[GSCVResult]:
+    """Search for each of some samples of one X, with our model or the one that ``build`` gives."""
+    sample = samples[0]
     widths, d = fold_widths(folds), sample.X.shape[-1]
     fits, remedy = search._size * len(folds), "Use fewer steps, l1_ratios or folds."
     what = f"A search of {search._size:,} candidates x {len(folds):,} folds = {fits:,} fits"
@@ -177,9 +178,9 @@ def run_search(
     workers = joblib.effective_n_jobs(search.n_jobs or len(search.devices) or None)
 
     candidates = search.candidates
-    budget = min(budget_bytes(sample.config, device) for device in devices)
+    budget = min(budget_bytes(sample.config, device) for device in devices) / len(samples)
     fold_groups, candidate_groups = _divide(folds, candidates, widths[0], d, budget, workers)
-    source = sample.to(torch.device("cpu")) if workers > 1 else sample
+    source = [each.to(torch.device("cpu")) for each in samples] if workers > 1 else samples
     # The data is bound to each job: a Dask cluster would lose an argument with its worker.
     jobs = [
         partial(_run_job, source, *groups, widths, device, build)
@@ -187,7 +188,7 @@ def run_search(
             itertools.product(fold_groups, candidate_groups), itertools.cycle(devices)
         )
     ]
-    with progress_bar(fits, f"GSCV ({search.family})", progress) as bar:
+    with progress_bar(fits * len(samples), f"GSCV ({search.family})", progress) as bar:
         if workers == 1:
             parts = [job(bar.update) for job in jobs]
         else:
@@ -196,19 +197,26 @@ def run_search(
             parts = []
             for part in pool(joblib.delayed(job)() for job in jobs):
                 parts.append(part)
-                bar.update(part.squared_z.numel())
+                bar.update(part[0].squared_z.numel() * len(samples))
 
-    across = len(candidate_groups)
-    rows = [HeldOut.join(parts[i : i + across], 1) for i in range(0, len(parts), across)]
-    result = GSCVResult(None, candidates, *HeldOut.join(rows, 0).tables(folds))
+    across, results = len(candidate_groups), []
+    for own in zip(*parts, strict=True):
+        rows = [HeldOut.join(own[i : i + across], 1) for i in range(0, len(own), across)]
+        result = GSCVResult(None, candidates, *HeldOut.join(rows, 0).tables(folds))
+        results.append(replace(result, best=candidates[_choose(search, result, build is not None)]))
+    return results
+
+
+def _choose(search: GSCV, result: GSCVResult, own_model: bool) -> int:
     means = result.scores.mean(1)
     best = int(means.argmin())
-    if build is not None and search.rule == "min":
+    if own_model and search.rule == "min":
         best = _surest_gain(result.scores)
     if search.rule == "one_se":
         close = (means <= means[best] + result.standard_errors[best]).nonzero().flatten().tolist()
+        candidates = search.candidates
         best = max(close or [best], key=lambda i: (candidates[i].coefficient, -means[i]))
-    return GSCVResult(candidates[best], candidates, result.scores, result.theta, result.calibration)
+    return best
 
 
 def _surest_gain(scores: Tensor) -> int:
@@ -231,7 +239,7 @@ def _divide(
     A job's optimiser state and fold data take at most a quarter of the budget. Folds are divided
     first, because the candidates of one fold share work.
     """
-    state, data = 8.0 * (12 * (d + 1) ** 2 + 120 * d + 400), 64.0 * n * d
+    state, data = descent_bytes(0, d, d + 1), descent_bytes(n, d, 0)
     together = int(budget / 4 // (data + len(candidates) * state))
     fold_count = max(1, min(together, math.ceil(len(folds) / workers)))
     shares = math.ceil(workers / len(folds))
@@ -243,20 +251,23 @@ def _divide(
 
 
 def _run_job(
-    sample: Sample,
+    samples: Sequence[Sample],
     folds: list[Fold],
     candidates: Sequence[Penalty],
     widths: tuple[int, int],
     device: torch.device,
     build: Builder | None,
     on_finished: OnFinished = None,
-) -> HeldOut:
-    sample = sample.to(device)
+) -> list[HeldOut]:
+    samples = [sample.to(device) for sample in samples]
     if build is not None:
         with torch.inference_mode(False):
-            held_out = hold_out_own_model(build, sample, folds, widths[1], candidates, on_finished)
+            found = [
+                hold_out_own_model(build, each, folds, widths[1], candidates, on_finished)
+                for each in samples
+            ]
     else:
         with torch.inference_mode():
-            weights = Weights.of(candidates, sample.X)
-            held_out = CrossValidation(sample, folds, widths).run(weights, on_finished)
-    return HeldOut(*(part.cpu() for part in held_out))
+            weights = Weights.of(candidates, samples[0].X)
+            found = CrossValidation(samples, folds, widths).run(weights, on_finished)
+    return [HeldOut(*(part.cpu() for part in held_out)) for held_out in found]

@@ -1,5 +1,6 @@
-"""Fitting one output: choose its penalty if need be, then estimate its parameters."""
+"""Fitting outputs that share their inputs: choose each penalty, then estimate the parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from trk_torch.core.theta_fitter import ThetaFitter
 from trk_torch.data.messages import Message
 from trk_torch.data.sample import Sample
 from trk_torch.tuning import auto
-from trk_torch.tuning.average import FittedAverage, candidate_shapes, fit_average, with_one_shape
+from trk_torch.tuning.average import FittedAverage, candidate_shapes, fit_averages, with_one_shape
 from trk_torch.tuning.folds import FOLDS, enough, fold_notes, level_folds, make_folds
 from trk_torch.tuning.gscv import GSCV, run_search
 from trk_torch.tuning.validation import GSCVResult, squared_scores
@@ -69,35 +70,61 @@ class FittedOutput(NamedTuple):
 
 def fit_output(sample: Sample, option: PenaltyOption, progress: bool | None) -> FittedOutput:
     """Tune and fit."""
-    if sample.config.averages:
-        return _fit_shapes(sample, option, progress)
-    config, design = sample.config, sample.whole()
-    penalty, tuning, notes = _choose_penalty(sample, design, option, progress)
+    return fit_batch([sample], option, progress)[0]
+
+
+def fit_batch(
+    samples: Sequence[Sample], option: PenaltyOption, progress: bool | None
+) -> list[FittedOutput]:
+    """The same for samples that are alike, as one batch. Each gets what it would get alone."""
+    if samples[0].config.averages:
+        return _fit_shapes(samples, option, progress)
+    config, designs = samples[0].config, [sample.whole() for sample in samples]
+    choices, results = _choose_penalties(samples, option, progress), []
     with torch.inference_mode():
-        found = ThetaFitter(design, config).fit(Weights.of([penalty], design.x))
-    parameters, scale = Parameters.unpack(found.point, design.x.shape[-1]), 1.0
-    if noisy := _as_noisy(sample, design, parameters):
-        return fit_output(noisy, option, progress)
-    if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
-        if tuning is not None:
-            scale = float(tuning.calibration[tuning.best_index])
-        elif penalty is None:
-            system = KrigingSystem.solve(design, parameters, config)
-            residuals, variances = system.leave_one_out()
-            scale = float(squared_scores(residuals, variances * system.sigma2).nanmean())
-    # Held-out errors that look too good are no reason to be more confident than the likelihood.
-    scale = scale if scale > 1 else 1.0
-    return FittedOutput(found.point[0].clone(), penalty, scale, _report(found, tuning, notes))
+        weights = Weights.of([choice.penalty for choice in choices], samples[0].X)
+        fits = ThetaFitter(Design.join(designs), config).fit(
+            weights.map(lambda part: part.unsqueeze(1))
+        )
+    for sample, design, (penalty, tuning, notes), found in zip(
+        samples, designs, choices, fits.each(), strict=True
+    ):
+        parameters, scale = Parameters.unpack(found.point, design.x.shape[-1]), 1.0
+        if noisy := _as_noisy(sample, design, parameters):
+            results.append(fit_output(noisy, option, progress))
+            continue
+        if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
+            if tuning is not None:
+                scale = float(tuning.calibration[tuning.best_index])
+            elif penalty is None:
+                system = KrigingSystem.solve(design, parameters, config)
+                residuals, variances = system.leave_one_out()
+                scale = float(squared_scores(residuals, variances * system.sigma2).nanmean())
+        # Held-out errors that look too good are no reason to be more confident than the likelihood.
+        scale = scale if scale > 1 else 1.0
+        results.append(
+            FittedOutput(found.point[0].clone(), penalty, scale, _report(found, tuning, notes))
+        )
+    return results
 
 
-def _fit_shapes(sample: Sample, option: PenaltyOption, progress: bool | None) -> FittedOutput:
+def _fit_shapes(
+    samples: Sequence[Sample], option: PenaltyOption, progress: bool | None
+) -> list[FittedOutput]:
     """Average the shapes. A family's coefficient is tuned on the first, and serves them all."""
-    config, tuning = sample.config, None
-    notes: tuple[str, ...] = ()
-    if isinstance(option, GSCV) or option in FAMILIES:
-        one = with_one_shape(sample)
-        option, tuning, notes = _choose_penalty(one, one.whole(), option, progress)
-    average = fit_average(sample, candidate_shapes(sample, option), progress)
+    if not (isinstance(option, GSCV) or option in FAMILIES):
+        averages = fit_averages(samples, candidate_shapes(samples[0], option), progress)
+        return [_of_average(*each, None, ()) for each in zip(samples, averages, strict=True)]
+    choices, results = _choose_penalties(list(map(with_one_shape, samples)), option, progress), []
+    for sample, (penalty, tuning, notes) in zip(samples, choices, strict=True):
+        (average,) = fit_averages([sample], candidate_shapes(sample, penalty), progress)
+        results.append(_of_average(sample, average, tuning, notes))
+    return results
+
+
+def _of_average(
+    sample: Sample, average: FittedAverage, tuning: GSCVResult | None, notes: tuple[str, ...]
+) -> FittedOutput:
     if average.tuning is None:
         sites = len(sample.repeats.site.unique())
         notes += (
@@ -106,9 +133,8 @@ def _fit_shapes(sample: Sample, option: PenaltyOption, progress: bool | None) ->
     found = average.fits[int(average.weights.argmax())]
     report = _report(found, tuning or average.tuning, notes)
     # The shapes stop early by design, unless the configuration stopped them sooner.
-    report = replace(
-        report, converged=len(report.history) <= config.max_iterations or report.converged
-    )
+    early = len(report.history) <= sample.config.max_iterations
+    report = replace(report, converged=early or report.converged)
     return FittedOutput(
         found.point[0].clone(), average.lead.penalty, average.variance_scale, report, average
     )
@@ -151,30 +177,36 @@ def _report(found: Minimum, tuning: GSCVResult | None, notes: tuple[str, ...]) -
     return Report(tuning, history[~history.isnan()], bool(found.status == Status.CONVERGED), notes)
 
 
-def _choose_penalty(
-    sample: Sample, design: Design, option: PenaltyOption, progress: bool | None
-) -> tuple[Penalty | None, GSCVResult | None, tuple[str, ...]]:
+class _Choice(NamedTuple):
+    penalty: Penalty | None
+    tuning: GSCVResult | None = None
+    notes: tuple[str, ...] = ()
+
+
+def _choose_penalties(
+    samples: Sequence[Sample], option: PenaltyOption, progress: bool | None
+) -> list[_Choice]:
     if option is None or isinstance(option, Penalty):
-        return option, None, ()
-    config = sample.config
+        return [_Choice(option)] * len(samples)
+    sample, config = samples[0], samples[0].config
     if option == "auto" and (config.objective, config.optimizer) != ("log", "gradient"):
         option = "ridge"  # The paper's advice. Our own search is made for the defaults.
-    _, n, d = design.x.shape
+    n, d = int((~sample.repeats.copy).sum()), sample.X.shape[-1]
     if option == "auto" and auto.is_plentiful(n, d) and sample.groups is None:
-        return None, None, ()
+        return [_Choice(None)] * len(samples)
     if option == "auto" and (levels := level_folds(sample)):
-        tuning = auto.search_auto(sample, levels, progress)
-        return tuning.best, tuning, ()
+        return [_Choice(each.best, each) for each in auto.search_auto(samples, levels, progress)]
     sites = len(sample.repeats.site.unique())
     if sites < (FOLDS if option == "auto" else 2):
         note = f"Too few distinct rows ({sites}) to cross-validate, so the penalty is {_UNTUNED}."
-        return _UNTUNED, None, (note,)
+        return [_Choice(_UNTUNED, None, (note,))] * len(samples)
 
     if option == "auto":
         asked, folds = FOLDS, make_folds(FOLDS, sample, seed=0)
-        tuning = auto.search_auto(sample, enough(folds), progress)
+        tunings = auto.search_auto(samples, enough(folds), progress)
     else:
         search = GSCV(option) if isinstance(option, str) else option
         asked, folds = search.folds, make_folds(search.folds, sample, search.seed)
-        tuning = run_search(search, sample, folds, progress)
-    return tuning.best, tuning, fold_notes(sample, asked, folds)
+        tunings = run_search(search, samples, folds, progress)
+    notes = fold_notes(sample, asked, folds)
+    return [_Choice(tuning.best, tuning, notes) for tuning in tunings]

@@ -1,7 +1,8 @@
-"""Fitting shapes to one output, and predicting its held-out rows with them."""
+"""Fitting shapes to outputs that share their inputs, and predicting held-out rows with them."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,28 +27,51 @@ _PILOT_ROWS = 200
 _DOUBT = 4.0
 
 
-class Trial(NamedTuple):
-    """Some shapes, the fit of each as a batch of one, and their held-out predictions."""
+class Entry(NamedTuple):
+    """A shape for the output with this number."""
 
-    shapes: tuple[Shape, ...]
+    output: int
+    shape: Shape
+
+
+def entries_for(outputs: Iterable[int], shapes: Sequence[Shape]) -> tuple[Entry, ...]:
+    """Every pair. A batch is quickest if each kernel's entries are together."""
+    return tuple(Entry(output, shape) for shape, output in itertools.product(shapes, outputs))
+
+
+class Trial(NamedTuple):
+    """Some entries, the fit of each as a batch of one, and their held-out predictions."""
+
+    entries: tuple[Entry, ...]
     fits: tuple[Minimum, ...]
     evidence: Evidence
 
     def beside(self, other: "Trial") -> "Trial":
         evidence = self.evidence.beside(other.evidence)
-        return Trial(self.shapes + other.shapes, self.fits + other.fits, evidence)
+        return Trial(self.entries + other.entries, self.fits + other.fits, evidence)
+
+    def of(self, output: int) -> "Trial":
+        """One output's part."""
+        own = _places(self.entries, output)
+        entries, fits = tuple(self.entries[k] for k in own), tuple(self.fits[k] for k in own)
+        return Trial(entries, fits, self.evidence.of(own))
+
+
+def _places(entries: Sequence[Entry], output: int) -> list[int]:
+    return [place for place, entry in enumerate(entries) if entry.output == output]
 
 
 class ShapeTrials:
-    """A sample without copies, and its folds. There are none if it has too few distinct rows.
+    """Samples of one X without copies, and their folds. Too few distinct rows give none.
 
     Folds share the whole sample's scaling, so that a fit on all the rows is a start for them. A
     group counts once. Clusters are also split up in further folds, which only vote on the weights,
     since the model has to be good within them too.
     """
 
-    def __init__(self, sample: Sample, on_finished: OnFinished = None) -> None:
-        self.sample, self.design, self.on_finished = sample, sample.whole(), on_finished
+    def __init__(self, samples: Sequence[Sample], on_finished: OnFinished = None) -> None:
+        self.sample, self.on_finished = (sample := samples[0]), on_finished
+        self.design, self.outputs = Design.join([s.whole() for s in samples]), range(len(samples))
         self.config, self.rows = sample.config, np.arange(len(sample.y))
         self.groups = sample.grouped(FOLDS)
         sizes, kind = np.bincount(self.groups.labels), self.groups.kind
@@ -64,98 +88,113 @@ class ShapeTrials:
 
     def fit(
         self,
-        shapes: Sequence[Shape],
+        entries: Sequence[Entry],
         start: Tensor | None = None,
         rows: Rows | None = None,
         steps: int = _STEPS,
     ) -> tuple[Minimum, ...]:
-        """Fit each shape, by default from its own start and on all the rows."""
-        fitter = ShapeFitter(
-            self.designs([self.rows if rows is None else rows]), shapes, self.config
-        )
-        start = self._starts(shapes) if start is None else start
-        found = fitter.descend(start, self._bounds(shapes), steps, self.on_finished)
-        found = found._replace(point=fitter.without_idle_nuggets(found.point))
-        return tuple(
-            Minimum(*parts) for parts in zip(*(part.split(1) for part in found), strict=True)
-        )
+        """Fit each entry, by default from its own start and on all the rows."""
+        fitter = self.fitter(entries, [self.rows if rows is None else rows])
+        start = self._starts(entries) if start is None else start
+        found = fitter.descend(start, self._bounds(entries), steps, self.on_finished)
+        return found._replace(point=fitter.without_idle_nuggets(found.point)).each()
 
     def run(
-        self, shapes: tuple[Shape, ...], rows: Rows | None = None, start: Tensor | None = None
+        self, entries: tuple[Entry, ...], rows: Rows | None = None, start: Tensor | None = None
     ) -> Trial:
-        """Fit the shapes' parameters on some rows, and validate their predictions from all."""
+        """Fit the entries' parameters on some rows, and validate their predictions from all."""
         rows, steps, fold_steps = self.rows if rows is None else rows, _STEPS, _WARM_STEPS
         if len(rows) > 1.5 * _PILOT_ROWS:
-            most = max(1, len(shapes) * _PILOT_ROWS // len(rows))
-            if start is None:
-                shapes, start = self._pilot(shapes, rows, most)
+            entries, start = self._shortlist(entries, rows, start)
             # So many rows hardly flatter the few parameters, and a refit would cost the most.
-            shapes, start, steps, fold_steps = shapes[:most], start[:most], 2 * _WARM_STEPS, 0
-        fits = self.fit(shapes, start, rows, steps)
+            steps, fold_steps = 2 * _WARM_STEPS, 0
+        fits = self.fit(entries, start, rows, steps)
         points = torch.cat([fit.point for fit in fits])
-        return Trial(shapes, fits, self._validate(shapes, points, self.folds, rows, fold_steps)[0])
+        return Trial(
+            entries, fits, self._validate(entries, points, self.folds, rows, fold_steps)[0]
+        )
 
-    def run_thinned(self, shapes: tuple[Shape, ...]) -> Trial:
+    def run_thinned(self, entries: tuple[Entry, ...]) -> Trial:
         """Fit on one input of each cluster. A cluster's fine detail can outvote the rest."""
         first = np.unique(self.groups.labels, return_index=True)[1]
-        return self.run(shapes, np.flatnonzero(np.isin(self.sample.repeats.site.cpu(), first)))
+        return self.run(entries, np.flatnonzero(np.isin(self.sample.repeats.site.cpu(), first)))
 
-    def run_rough(self, shapes: tuple[Shape, ...], column: int) -> Trial:
-        """Start from a lengthscale of a few rows along one input."""
-        shapes = tuple(shape for shape in shapes if shape.trend != "constant") or shapes
-        start = self._starts(shapes)
-        finest = math.log(finest_theta(len(self.design.x[0, :, column].unique())) / 16)
-        Parameters.unpack(start, self.design.x.shape[-1]).log_theta[:, column] = finest
-        return self.run(shapes, start=start)
-
-    def rough_input(self, trial: Trial) -> int | None:
-        """The input along which what the best shape calls noise runs smoothly, if there is one."""
-        best = int(trial.evidence.weights().argmax())
-        fitter, point = (
-            ShapeFitter(self.design, [trial.shapes[best]], self.config),
-            trial.fits[best].point,
+    def run_rough(self, shapes: Sequence[Shape], columns: dict[int, int]) -> Trial:
+        """Start some outputs from a lengthscale of a few rows along one input each."""
+        entries = entries_for(
+            columns, [each for each in shapes if each.trend != "constant"] or shapes
         )
-        if not fitter.unpack(point).has_nugget:
-            return None
+        start, x = self._starts(entries), self.design.x[0]
+        for log_theta, entry in zip(
+            Parameters.unpack(start, x.shape[-1]).log_theta, entries, strict=True
+        ):
+            column = columns[entry.output]
+            log_theta[column] = math.log(finest_theta(len(x[:, column].unique())) / 16)
+        return self.run(entries, start=start)
+
+    def rough_inputs(self, trial: Trial) -> dict[int, int]:
+        """By output, any input along which what the best shape calls noise runs smoothly."""
+        owns = [trial.of(output) for output in self.outputs]
+        leads = [(own, int(own.evidence.weights().argmax())) for own in owns]
+        fitter = self.fitter([own.entries[best] for own, best in leads], [self.rows])
+        points = torch.cat([own.fits[best].point for own, best in leads])
+        if not (noisy := fitter.unpack(points).has_nugget).any():
+            return {}
         x, levels = self.design.x[0], self.design.levels
         x, order = (x if levels is None else levels.numbers(x)).sort(dim=0, stable=True)
-        residuals = fitter.system(fitter.members, point).weights[0][order]
-        products = residuals[1:] * residuals[:-1] * (x.diff(dim=0) > 0)
-        scores = (products.sum(0) / products.norm(dim=0)).nan_to_num(0)
-        return int(scores.argmax()) if scores.max() > _DOUBT else None
+        (weights,) = fitter.each(
+            lambda *each: [fitter.system(*each).weights], fitter.members, points
+        )
+        residuals = weights[:, order]
+        products = residuals[:, 1:] * residuals[:, :-1] * (x.diff(dim=0) > 0)
+        scores, columns = (products.sum(1) / products.norm(dim=1)).nan_to_num(0).max(-1)
+        return {
+            k: int(columns[k]) for k in (noisy & (scores > _DOUBT)).nonzero().flatten().tolist()
+        }
 
-    def _pilot(
-        self, shapes: tuple[Shape, ...], rows: Rows, most: int
-    ) -> tuple[tuple[Shape, ...], Tensor]:
-        """The best shapes on a few of the rows, and their fits there."""
+    def _shortlist(
+        self, entries: tuple[Entry, ...], rows: Rows, start: Tensor | None
+    ) -> tuple[tuple[Entry, ...], Tensor]:
+        """As many of each output's entries as many rows can afford, and their starts.
+
+        Without a ``start``, they are the best on a few of the rows, and start from those fits.
+        """
+        evidence, kept = None, []
+        if start is None:
+            evidence, start = self._validate(
+                entries, self._starts(entries), [self._pilot_fold(rows)], rows, _STEPS
+            )
+        for output in {entry.output for entry in entries}:
+            own = _places(entries, output)
+            most = max(1, len(own) * _PILOT_ROWS // len(rows))
+            if evidence is not None:
+                weights = evidence.of(own).weights()
+                own = [own[k] for k in weights.argsort(descending=True).tolist() if weights[k]]
+            kept += own[:most]
+        return tuple(entries[k] for k in sorted(kept)), start[sorted(kept)]
+
+    def _pilot_fold(self, rows: Rows) -> Fold:
         train, test = self.folds[0]
         train = np.intersect1d(train, rows)
         few = train[np.unique(np.linspace(0, len(train) - 1, _PILOT_ROWS).astype(np.int64))]
         if self.held_out == "rows":  # Then any other input will do for a test.
             test = np.flatnonzero(~np.isin(self.groups.labels, self.groups.labels[few]))
-        fold = few, test[:: math.ceil(len(test) / (2 * _PILOT_ROWS))]
-        evidence, points = self._validate(shapes, self._starts(shapes), [fold], rows, _STEPS)
-        weights = evidence.weights()
-        best = weights.argsort(descending=True)[:most]
-        kept = sorted(best[weights[best] > 0].tolist())
-        return tuple(shapes[k] for k in kept), points[kept]
+        return few, test[:: math.ceil(len(test) / (2 * _PILOT_ROWS))]
 
     def _validate(
-        self, shapes: Sequence[Shape], start: Tensor, folds: Sequence[Fold], rows: Rows, steps: int
+        self, entries: Sequence[Entry], start: Tensor, folds: Sequence[Fold], rows: Rows, steps: int
     ) -> tuple[Evidence, Tensor]:
         """Refit on each fold's part of ``rows``, and predict. Also return the ``K * F`` points."""
         trains, tests = zip(*folds, strict=True)
         points = start.repeat_interleave(len(folds), 0)
         if steps:
-            parts = self.designs([np.intersect1d(train, rows) for train in trains])
-            refit = ShapeFitter(parts, shapes, self.config)
-            points = refit.descend(start, self._bounds(shapes), steps, self.on_finished).point
-        fitter = ShapeFitter(self.designs(trains), shapes, self.config)
-        index, tested = pad(tests, max(map(len, tests)), start.device)
-        test, replicated = self.design.keep(index, tested), self.sample.repeats.measure_noise
+            refit = self.fitter(entries, [np.intersect1d(train, rows) for train in trains])
+            points = refit.descend(start, self._bounds(entries), steps, self.on_finished).point
+        fitter, test = self.fitter(entries, trains), self._designs(entries, tests)
+        replicated = self.sample.repeats.measure_noise
 
         def predict(members: Tensor, points: Tensor) -> tuple[Tensor, ...]:
-            system, own = fitter.system(members, points), test.take(members % len(folds))
+            system, own = fitter.system(members, points), test.take(members)
             assert system.warps is not None
             (_, warp), sigma2 = system.warps, system.sigma2.unsqueeze(-1)
             centre, relative = system.mean_and_variance(own.x)
@@ -167,23 +206,34 @@ class ShapeTrials:
             return errors, residuals, variances, known, parameters.log_theta.exp()
 
         by_fold = (
-            part.unflatten(0, (len(shapes), -1)).transpose(0, 1)
+            part.unflatten(0, (len(entries), -1)).transpose(0, 1)
             for part in fitter.each(predict, fitter.members, points)
         )
+        index, tested = pad(tests, max(map(len, tests)), start.device)
         votes = (self.shares[index] * tested).unsqueeze(1)
         shares = votes.clone()
         votes[self.reported :], shares[self.reported :] = tested[self.reported :, None], 0
         return Evidence._make((*by_fold, votes, shares)), points
 
-    def designs(self, rows: Sequence[Rows]) -> Design:
-        """A design for each set of rows."""
-        return self.design.keep(*pad(rows, max(map(len, rows)), self.design.x.device))
+    def fitter(self, entries: Sequence[Entry], rows: Sequence[Rows]) -> ShapeFitter:
+        """For each entry on each set of rows."""
+        return ShapeFitter(
+            self._designs(entries, rows), [shape for _, shape in entries], self.config
+        )
 
-    def _starts(self, shapes: Sequence[Shape]) -> Tensor:
-        return torch.stack([shape.start(self.design, self.config) for shape in shapes])
+    def _designs(self, entries: Sequence[Entry], rows: Sequence[Rows]) -> Design:
+        index, mask = pad(rows, max(map(len, rows)), self.design.x.device)
+        return self.design.take(index.new_tensor([output for output, _ in entries])).keep(
+            index, mask
+        )
 
-    def _bounds(self, shapes: Sequence[Shape]) -> Tensor:
-        for shape in shapes:
-            if shape not in self._boxes:
-                self._boxes[shape] = shape.bounds(self.design, self.config)
-        return torch.cat([self._boxes[shape] for shape in shapes], 1)
+    def _starts(self, entries: Sequence[Entry]) -> Tensor:
+        starts = {
+            shape: shape.start(self.design, self.config) for shape in {e.shape for e in entries}
+        }
+        return torch.stack([starts[shape][output] for output, shape in entries])
+
+    def _bounds(self, entries: Sequence[Entry]) -> Tensor:
+        for shape in {entry.shape for entry in entries} - set(self._boxes):
+            self._boxes[shape] = shape.bounds(self.design, self.config)
+        return torch.stack([self._boxes[shape][:, output] for output, shape in entries], 1)

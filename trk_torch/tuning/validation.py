@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from trk_torch.core.design import Design
 from trk_torch.core.kriging_system import KrigingSystem
 from trk_torch.core.likelihood import added_diagonal
 from trk_torch.core.mixture import Mixture
@@ -94,37 +95,42 @@ def fold_widths(folds: Sequence[Fold]) -> tuple[int, int]:
 
 
 class CrossValidation:
-    """Some folds of a sample, padded to ``widths``, each standardised on its own training rows."""
+    """Some folds of each sample in turn, padded to ``widths`` and standardised by themselves."""
 
-    def __init__(self, sample: Sample, folds: Sequence[Fold], widths: tuple[int, int]) -> None:
-        device = sample.X.device
-        design, scaling = sample.designs(*pad([train for train, _ in folds], widths[0], device))
-        index, self.tested = pad([test for _, test in folds], widths[1], device)
-        self.fitter = ThetaFitter(design, sample.config)
-        self.x = scaling.inputs(sample.X[index])
-        self.y = (sample.y[index] - scaling.y_mean) / scaling.y_scale
-        self.y_scale = scaling.y_scale
-        self.noise = None if sample.y_var is None else sample.y_var[index] / self.y_scale.square()
+    def __init__(
+        self, samples: Sequence[Sample], folds: Sequence[Fold], widths: tuple[int, int]
+    ) -> None:
+        device, self.folds = samples[0].X.device, len(folds)
+        training = pad([train for train, _ in folds], widths[0], device)
+        index, tested = pad([test for _, test in folds], widths[1], device)
+        designs, scalings = zip(*(sample.designs(*training) for sample in samples), strict=True)
+        self.fitter = ThetaFitter(Design.join(designs), samples[0].config)
+        tests = zip(samples, designs, scalings, strict=True)
+        self.test = Design.join(
+            [s.design(index, tested, scaling, d.terms) for s, d, scaling in tests]
+        )
+        self.y_scale = torch.cat([scaling.y_scale for scaling in scalings])
 
-    def run(self, weights: Weights, on_finished: OnFinished = None) -> HeldOut:
-        """Fit every fold under each penalty (see ``ThetaFitter.fit``), and test the fits."""
+    def run(self, weights: Weights, on_finished: OnFinished = None) -> list[HeldOut]:
+        """Fit every fold under each penalty (see ``ThetaFitter.fit``), and test each sample."""
         found = self.fitter.fit(weights, on_finished)
         owner = self.fitter.owners(weights.lasso.shape[-2])
         errors, squared_z = self.fitter.shared(self._test, owner, found.point)
         errors = torch.where((found.status == Status.FAILED)[:, None], torch.inf, errors)
         parts = (errors, squared_z, self.fitter.unpack(found.point).log_theta.exp())
-        return HeldOut(*(part.unflatten(0, (len(self.x), -1)) for part in parts))
+        by_fold = (part.unflatten(0, (len(self.y_scale), -1)).split(self.folds) for part in parts)
+        return [HeldOut(*own) for own in zip(*by_fold, strict=True)]
 
     def _test(self, owner: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         design, parameters = self.fitter.design.take(owner), self.fitter.unpack(points)
         system = KrigingSystem.solve(design, parameters, self.fitter.config)
-        mean, variance = system.mean_and_variance(self.x[owner])
-        tested, noise = self.tested[owner], None if self.noise is None else self.noise[owner]
-        variance += added_diagonal(design._replace(rows=tested, noise=noise), parameters)
+        test = self.test.take(owner)
+        (mean, variance), tested = system.mean_and_variance(test.x), test.rows
+        variance += added_diagonal(test, parameters)
         if system.warps is None:
             variance = variance * system.sigma2.unsqueeze(-1)
         else:
             mean, variance = Mixture.of(system, tested.new_ones(()), mean, variance).parts()
-        errors = (self.y[owner] - mean) * tested
+        errors = (test.y - mean) * tested
         squared_z = squared_scores(errors, variance).sum(-1)
         return errors * self.y_scale[owner], squared_z
