@@ -16,6 +16,7 @@ from trk_torch.core.config import check_choice
 from trk_torch.core.penalties import ElasticNet
 from trk_torch.data.categories import coded, level_values
 from trk_torch.data.checks import as_tensor
+from trk_torch.model.overview import is_wide, ranked_errors
 from trk_torch.model.trk_model import TRKModel
 from trk_torch.tuning.evidence import ShapeResult
 from trk_torch.tuning.validation import GSCVResult
@@ -199,7 +200,9 @@ def sensitivity(
 
 
 def report(model: TRKModel) -> Figure:
-    """The diagnostics on one sheet, with two rows for each output."""
+    """The diagnostics on one sheet, with two rows for each output, or for many, two in all."""
+    if is_wide(model):
+        return _overview(model)
     figure = Figure(figsize=(15, 8 * model.num_outputs), layout="constrained")
     parts = figure.subfigures(model.num_outputs, squeeze=False)[:, 0]
     for index, part in enumerate(parts):
@@ -222,6 +225,32 @@ def report(model: TRKModel) -> Figure:
         for unused in axes:
             unused.remove()
         part.suptitle(_text(f"{single.output_labels[0]}: penalty {single.penalty}"))
+    return figure
+
+
+def _overview(model: TRKModel) -> Figure:
+    """Every output's error and the worst outputs, then a close look at the worst and the median."""
+    figure, errors, names = (
+        Figure(figsize=(15, 8), layout="constrained"),
+        ranked_errors(model),
+        model.output_labels,
+    )
+    (every, bars), *columns = figure.subplots(2, 3).T
+    label, ranked = "cross-validated RMSE / standard deviation", list(errors) or [0]
+    every.plot([k + 1 for k in errors], list(errors.values()), ".")
+    every.set(xlabel="output number", ylabel=label)
+    worst = list(errors)[:_MOST_BARS][::-1]
+    bars.barh(
+        range(len(worst)), [errors[k] for k in worst], tick_label=[_text(names[k]) for k in worst]
+    )
+    bars.set(xlabel=label, title="worst outputs")
+    for (upper, lower), title, index in zip(
+        columns, ("worst", "median"), (ranked[0], ranked[len(ranked) // 2]), strict=True
+    ):
+        single = single_output(model, index)
+        leave_one_out(single, ax=upper).set_title(_text(f"{title}: {names[index]}"))
+        sensitivity(single, ax=lower)
+    figure.suptitle(f"{len(names)} outputs")
     return figure
 
 

@@ -9,7 +9,7 @@ import scipy.stats
 from trk_torch.analysis.columns import input_box, input_levels, single_output
 from trk_torch.core.config import check_count
 from trk_torch.data.messages import FitWarning, Message
-from trk_torch.model.diagnosis import lacks_skill
+from trk_torch.model.diagnosis import no_skill
 from trk_torch.model.trk_model import TRKModel
 
 # Inputs are dependent if the others explain this share of one's variance, far beyond chance.
@@ -82,7 +82,7 @@ def _doubts(model: TRKModel) -> list[Message]:
             "freely, so they mislead: they rest on combinations that were never run."
         )
         doubts.append(Message(text, columns=dependent))
-    if lacks_skill(model, 0, model.leave_one_out()):
+    if no_skill(model, model.leave_one_out())[0]:
         text = (
             "The model predicts {columns} no better than its mean does, so Sobol' indices mislead: "
             "they share out chance patterns."

@@ -36,7 +36,13 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a model to a table, and print its summary")
     fit.add_argument("table", help="CSV, TSV, space-separated or xlsx")
-    fit.add_argument("-t", "--target", required=True, help="columns, by name or number", **several)
+    fit.add_argument(
+        "-t",
+        "--target",
+        required=True,
+        help='columns, by name, number or a pattern such as "y_*"',
+        **several,
+    )
     fit.add_argument(
         "--inputs", help="default: every other column of numbers, or of text that helps", **several
     )

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from typing import Any
 
 from trk_torch.cli.numbers import is_missing, parse, shared_unit
@@ -88,12 +89,21 @@ class Runs:
 
 
 def find_columns(table: Table, names: Iterable[str]) -> list[int]:
-    """Columns by name. A name that no column has may be several, joined by commas."""
+    """Columns by name. A name that no column has may be several, joined by commas, or a pattern."""
     found: list[int] = []
     for name in names:
         whole = find_name(name, table.names, table.path) is not None
-        found += map(table.find, [name] if whole else name.split(","))
+        for part in [name] if whole else name.split(","):
+            found += _matches(table, part) or [table.find(part)]
     return list(dict.fromkeys(found))
+
+
+def _matches(table: Table, pattern: str) -> list[int]:
+    """The columns that fit a pattern with * or ?. Brackets are for units, not for sets."""
+    if not set(pattern) & set("*?") or find_name(pattern, table.names, table.path) is not None:
+        return []
+    pattern = pattern.casefold().replace("[", "[[]")
+    return [k for k, name in enumerate(table.names) if fnmatchcase(name.casefold(), pattern)]
 
 
 def find_runs(

@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from trk_torch.cli.cells import SPACES, Row, read_rows
 from trk_torch.cli.numbers import decimal_mark, is_blank, is_missing, is_number, parse
@@ -50,7 +51,7 @@ class Table:
     rows: list[Row]
     mark: str
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The columns' names. One without a name is column1, column2, ..."""
         header = self.header or [""] * len(self.rows[0].cells)

@@ -33,12 +33,11 @@ def warp_limits(design: Design, warp: str) -> tuple[Tensor, Tensor]:
     x = x if design.levels is None else design.levels.numbers(x)
     low, high = x.amin(-2, keepdim=True), x.amax(-2, keepdim=True)
     inner = ((x > low) & (x < high) & rows.unsqueeze(-1)).any(-2)
-    ordered = design.y.masked_fill(~rows, torch.nan).sort(-1).values
+    Y = design.y.unsqueeze(-2) if design.outputs is None else design.outputs.mT
+    ordered = Y.masked_fill(~rows.unsqueeze(-2), torch.nan).sort(-1).values
     places = torch.arange(ordered.shape[-1], device=x.device)
     run_starts = (places * (ordered != ordered.roll(1, -1))).cummax(-1).values
-    untied = (places + 1 - run_starts).amax(-1, keepdim=True) <= _TIED_SHARE * rows.sum(
-        -1, keepdim=True
-    )
+    untied = ((places + 1 - run_starts).amax((-2, -1)) <= _TIED_SHARE * rows.sum(-1)).unsqueeze(-1)
     return (
         inner.to(x) * INPUT_LIMIT * (warp not in ("none", "output")),
         untied.to(x) * OUTPUT_LIMIT * (warp not in ("none", "inputs")),

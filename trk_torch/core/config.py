@@ -14,6 +14,7 @@ _CHOICES: dict[str, Collection[str]] = {
     "trend": get_args(TrendName),
     "warp": get_args(WarpName),
     "noise": ("auto", "none", "estimate"),
+    "outputs": ("separate", "shared", "auto"),
     "likelihood": ("reml", "ml"),
     "objective": ("log", "additive"),
     "optimizer": ("gradient", "pattern"),
@@ -62,6 +63,9 @@ class Config:
             averages warped and unwarped fits by their held-out errors.
         noise: "none" interpolates, "estimate" fits a nugget, and "auto" fits both and
             interpolates unless the nugget is clearly more likely. Known variances override it.
+        outputs: "separate" fits each output as if it were alone. "shared" gives them one shape
+            and one factorisation, and each its own trend and variance. "auto" shares among many
+            outputs, unless a few of them do clearly better alone.
         likelihood: Restricted or plain maximum likelihood.
         objective: "log" maximises ln L - P. "additive" minimises psi + P.
         theta_bounds: The box for every theta, on standardised inputs.
@@ -81,6 +85,7 @@ class Config:
     kernel: str = "rbf"
     warp: WarpName = "none"
     noise: Literal["auto", "none", "estimate"] = "auto"
+    outputs: Literal["separate", "shared", "auto"] = "separate"
     likelihood: Literal["reml", "ml"] = "reml"
     objective: Literal["log", "additive"] = "log"
     theta_bounds: tuple[float, float] = (1e-10, 100.0)
@@ -138,7 +143,10 @@ class Config:
     def auto(cls, **changes: Any) -> Self:
         """Everything that the data can decide, with any fields changed."""
         return replace(
-            cls(trend="auto", kernel="auto", warp="auto", theta_bounds=(1e-10, 1e6)), **changes
+            cls(
+                trend="auto", kernel="auto", warp="auto", outputs="auto", theta_bounds=(1e-10, 1e6)
+            ),
+            **changes,
         )
 
     @classmethod

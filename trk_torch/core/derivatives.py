@@ -31,6 +31,7 @@ from trk_torch.core.likelihood import (
 )
 from trk_torch.core.linalg import diagonal, invert_lower, lower_gram
 from trk_torch.core.parameters import Parameters, Placing, Shaping
+from trk_torch.core.shared_outputs import unit_warp
 from trk_torch.core.warps import add_warp_penalty
 
 _Pair = tuple[Tensor, Tensor]
@@ -67,6 +68,41 @@ class _Solves(NamedTuple):
         return cls(inverse_factor, inverse_triangle, orthonormal, directions, a, length)
 
 
+class _Shared(NamedTuple):
+    """For m shared outputs, each over its sigma sqrt(m).
+
+    Attributes:
+        a: ``batch x n x m`` R^-1 r.
+        beta: ``batch x p x m``.
+        one: ``batch x 1 x m``.
+    """
+
+    a: Tensor
+    beta: Tensor
+    one: Tensor
+
+
+def _shared(here: Evaluation, solves: _Solves, config: Config) -> _Shared | None:
+    if here.residuals is None:
+        return None
+    whitened, beta, squares = here.residuals
+    freedom = degrees_of_freedom(here.shaped, config)[:, None, None]
+    scale = (freedom / squares.shape[-1] / squares).sqrt()
+    return _Shared(solves.inverse_factor.mT @ (whitened * scale), beta * scale, scale)
+
+
+def _shared_warp_gradient(
+    design: Design, parameters: Parameters, shared: _Shared, config: Config
+) -> Tensor:
+    warp, rows = unit_warp(parameters), design.rows.unsqueeze(-1)
+    assert warp is not None
+    assert design.outputs is not None
+    move, of_slope = warp.changes(design.outputs)
+    share = degrees_of_freedom(design, config) / design.rows.sum(-1) / move.shape[-1]
+    each = shared.a * shared.one * move - share[:, None, None] * of_slope
+    return (each * rows).sum((-2, -1)).unsqueeze(-1)
+
+
 def likelihood_derivatives(
     design: Design, parameters: Parameters, config: Config, kernel: KernelNames | None = None
 ) -> Derivatives:
@@ -75,7 +111,10 @@ def likelihood_derivatives(
     here = evaluate(design, parameters, config, kernel)
     solves = _Solves.of(here)
     a, rows = solves.a, design.rows.unsqueeze(-1)
+    shared = _shared(here, solves, config)
     removed = solves.directions if config.likelihood == "reml" else a
+    if shared is not None:
+        removed = torch.cat([removed[..., :-1], shared.a], -1)
     weights = lower_gram(solves.inverse_factor).baddbmm_(removed, removed.mT, alpha=-1)
     weights_diagonal = diagonal(weights) * design.rows
 
@@ -87,9 +126,11 @@ def likelihood_derivatives(
     changes = changes._replace(log_nugget=added.unsqueeze(-1) * a)
     if moves is not None:
         output = _output_warp(design, here, solves, changes.log_nugget, of_noise, config)
+        if shared is not None:
+            output = _shared_warp_gradient(design, parameters, shared, config), output[1]
         for whole, part in zip((gradient, changes), output, strict=True):
             whole.learned.output_warp.add_(part)
-        _add_trend(gradient, changes, here.shaped, solves, moves, config)
+        _add_trend(gradient, changes, here.shaped, solves, shared, moves, config)
     if design.noise is not None:  # Here g also sets sigma^2.
         freedom = degrees_of_freedom(design, config).unsqueeze(-1)
         gradient.log_nugget.add_(0.5 * (solves.length.square() - freedom))
@@ -200,13 +241,15 @@ def _add_trend(
     changes: Parameters,
     design: Design,
     solves: _Solves,
+    shared: _Shared | None,
     moves: Tensor,
     config: Config,
 ) -> None:
     """Add what acts through F: the inputs' warps, and the variances of shrunk slopes."""
     inverse, last = solves.inverse_triangle[:, :-1].tensor_split([-1], -1)
     beta = -last.mT * solves.length.unsqueeze(-1)  # Over sigma.
-    in_basis = -solves.a * beta  # The gradient in F.
+    # The gradient in F.
+    in_basis = -solves.a * beta if shared is None else -shared.a @ shared.beta.mT
     if config.likelihood == "reml":
         in_basis.baddbmm_(solves.directions[..., :-1], inverse.mT)
     if has_warped_volume(design, config):

@@ -17,6 +17,8 @@ from trk_torch.core.warps import Warp
 EPSILON = torch.finfo(torch.float64).eps
 # The scale of an input that never varies: any value of it standardises to zero.
 IGNORED_SCALE = 1e100
+# The least length of the whitened residual. It keeps sigma^2 positive when the trend is exact.
+LEAST_RESIDUAL = 1e-13
 # A trend term is redundant if earlier terms explain all but this share of its squared length.
 # It is wide enough for fractions that sum to 1 only up to float32 or five printed digits.
 _REDUNDANT = 1e-9
@@ -147,6 +149,8 @@ class Design(NamedTuple):
         y_range: ``batch x 2 x 1``, the same for the output.
         shrunk: ``batch x p`` mask of the terms whose coefficients have a unit prior, or None.
         levels: Those of the inputs that are categories, whose x holds their codes; or None.
+        outputs: ``batch x n x m`` outputs that share one shape, each scaled to the range [0, 1];
+            or None. y is then a mixture of them, which only guides the optimiser's curvature.
     """
 
     x: Tensor
@@ -159,6 +163,7 @@ class Design(NamedTuple):
     y_range: Tensor | None = None
     shrunk: Tensor | None = None
     levels: Levels | None = None
+    outputs: Tensor | None = None
 
     @classmethod
     def of(
@@ -245,7 +250,7 @@ class Design(NamedTuple):
             return (part[:, index] * rows.view(*rows.shape, *[1] * (part.dim() - 2))).flatten(0, 1)
 
         by_row: dict[str, Any] = {
-            name: getattr(self, name) for name in ("x", "y", "basis", "rows", "noise")
+            name: getattr(self, name) for name in ("x", "y", "basis", "rows", "noise", "outputs")
         }
         members = torch.arange(len(self.x) * len(index), device=index.device) // len(index)
         blank: dict[str, Any] = dict.fromkeys(by_row)

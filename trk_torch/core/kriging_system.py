@@ -16,12 +16,19 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.design import Design, trend_basis
+from trk_torch.core.design import LEAST_RESIDUAL, Design, trend_basis
 from trk_torch.core.kernels import Kernel, KernelNames, kernel_named
 from trk_torch.core.levels import kernel_points
-from trk_torch.core.likelihood import added_diagonal, factorize_raising_floor, profile, reshape
+from trk_torch.core.likelihood import (
+    added_diagonal,
+    degrees_of_freedom,
+    factorize_raising_floor,
+    profile,
+    reshape,
+)
 from trk_torch.core.linalg import invert_lower, solve_triangular, times
 from trk_torch.core.parameters import Parameters, Placing
+from trk_torch.core.shared_outputs import unit_warp
 from trk_torch.core.warps import Warp
 
 # The share of the output's variance from which the floor is no longer mere rounding.
@@ -88,15 +95,17 @@ class KrigingSystem(NamedTuple):
         parameters: Parameters,
         config: Config,
         kernel: KernelNames | None,
-        sigma2: Tensor,
+        sigma2: Tensor | None,
         given: Tensor | None = None,
     ) -> Self:
-        """The same at a held sigma^2. Fantasies of the outputs share one factorisation.
+        """The same for outputs with a larger batch than x, which share its factorisations.
+
+        sigma^2 is held, as for fantasies, or if it is None, estimated for each output.
 
         ``given`` has ``batch x n`` variances for some rows, and NaN where the nugget applies.
         """
         shaped, warps = reshape(design, parameters)
-        if given is not None and warps is not None:
+        if given is not None and warps is not None and sigma2 is not None:
             relative = (
                 given.nan_to_num(0) * warps[1].slope(design.y).square() / sigma2.unsqueeze(-1)
             )
@@ -109,7 +118,9 @@ class KrigingSystem(NamedTuple):
             x, basis = x.expand(*batch, -1, -1), basis.expand(*batch, -1, -1)
         blank = shaped._replace(x=x, basis=basis, y=x.new_zeros(x.shape[:-1]))
         system = cls._of_shaped(blank, parameters, config, kernel).with_outputs(shaped.y)
-        return system._replace(sigma2=sigma2, warps=warps)
+        return system._replace(
+            sigma2=system._spread(config) if sigma2 is None else sigma2, warps=warps
+        )
 
     @classmethod
     def _of_shaped(
@@ -172,6 +183,32 @@ class KrigingSystem(NamedTuple):
         residual = whitened - torch.einsum("...pn,...p->...n", self.orthonormal_trend, along)
         weights = solve_triangular(self.cholesky_factor.mT, residual.unsqueeze(-1), upper=True)
         return self._replace(design=self.design._replace(y=y), beta=beta, weights=weights[..., 0])
+
+    def _spread(self, config: Config) -> Tensor:
+        """The estimate of sigma^2 from the weights and beta."""
+        design = self.design
+        squares = times(self.cholesky_factor.mT, self.weights).square().sum(-1) + LEAST_RESIDUAL**2
+        squares = squares + ((1 - design.free_terms) * self.beta.square()).sum(-1)
+        return torch.where(
+            design.rows.sum(-1) > 1, squares / degrees_of_freedom(design, config), 1.0
+        )
+
+    def with_shared(
+        self, test: Design, parameters: Parameters, config: Config
+    ) -> tuple[Self, Tensor]:
+        """Solve for each of the design's ``outputs``, and give the test's: ``m x batch x t``."""
+        assert self.design.outputs is not None
+        assert test.outputs is not None
+        Y, warps = self.design.outputs, self.warps
+        if (warp := unit_warp(parameters)) and warps:
+            Y, warps = (
+                warp(Y),
+                (warps[0], Warp(*(part[..., 0] if part.dim() else part for part in warp))),
+            )
+        system = self.with_outputs(Y.movedim(-1, 0) * self.design.rows)
+        return system._replace(sigma2=system._spread(config), warps=warps), test.outputs.movedim(
+            -1, 0
+        )
 
     def warped(self, x: Tensor) -> Tensor:
         """``batch x q x d`` points as the kernel and the trend see them."""

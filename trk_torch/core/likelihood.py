@@ -18,15 +18,14 @@ import torch
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.design import Design
+from trk_torch.core.design import LEAST_RESIDUAL, Design
 from trk_torch.core.kernels import Gram, KernelNames, kernel_named
 from trk_torch.core.levels import kernel_points, level_penalty
 from trk_torch.core.linalg import diagonal, upper_factor
 from trk_torch.core.parameters import Parameters
+from trk_torch.core.shared_outputs import Residuals, unit_warp
 from trk_torch.core.warps import Warp, warp_penalty
 
-# The least length of the whitened residual. It keeps sigma^2 positive when the trend is exact.
-LEAST_RESIDUAL = 1e-13
 _FLOOR_STEPS = 14
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -164,22 +163,28 @@ def warp_cost(
 ) -> Tensor:
     """What warps add to ``profile``'s value. The Jacobian counts once a degree of freedom."""
     share = degrees_of_freedom(design, config) / design.rows.sum(-1)
-    cost = warp_penalty(parameters.learned) - share * (
-        output.slope(design.y).log() * design.rows
-    ).sum(-1)
+    if design.outputs is not None and (warp := unit_warp(parameters)):
+        log_slopes = warp.slope(design.outputs).log().mean(-1)
+    else:
+        log_slopes = output.slope(design.y).log()
+    cost = warp_penalty(parameters.learned) - share * (log_slopes * design.rows).sum(-1)
     if has_warped_volume(design, config):
         cost = cost - diagonal(trend_volume(shaped)).abs().log().sum(-1)
     return cost
 
 
 class Evaluation(NamedTuple):
-    """-ln L and sigma^2 (each ``batch``), with the shaped design, warps and factors behind them."""
+    """-ln L and sigma^2 (each ``batch``), with the shaped design, warps and factors behind them.
+
+    Shared outputs have their ``residuals``, and sigma^2 is that of the design's y.
+    """
 
     value: Tensor
     sigma2: Tensor
     shaped: Design
     warps: tuple[Warp, Warp] | None
     factor: Factor
+    residuals: Residuals | None
 
 
 def evaluate(
@@ -197,8 +202,14 @@ def evaluate(
     else:
         factor = factorize(shaped, parameters, kernel, design.nugget_floor)
     value, sigma2 = profile(shaped, parameters, factor, config)
+    residuals = None
+    if design.outputs is not None:
+        trend = factor.whitened[..., :-1], factor.triangle[..., :-1, :-1]
+        residuals = Residuals.of(shaped, unit_warp(parameters), factor.cholesky_factor, *trend)
+        ratio = residuals.squares.log().mean((-2, -1)) - factor.triangle[..., -1, -1].square().log()
+        value = value + 0.5 * degrees_of_freedom(design, config) * ratio.nan_to_num(0, 0, 0)
     if warps is not None:
         value = value + warp_cost(design, shaped, parameters, warps[1], config)
     if parameters.placing is not None:
         value = value + level_penalty(parameters.placing)
-    return Evaluation(value, sigma2, shaped, warps, factor)
+    return Evaluation(value, sigma2, shaped, warps, factor, residuals)

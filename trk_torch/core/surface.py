@@ -30,7 +30,10 @@ class Surface:
         self.counts = design.rows.sum(-1)
         _, n, d = design.x.shape
         d += 0 if design.levels is None else 2 * len(design.levels.value)
-        self.chunks = Chunks(member_bytes(n, d, design.terms.shape[-1]), config, design.x.device)
+        p = design.terms.shape[-1] + (
+            0 if design.outputs is None else min(n, design.outputs.shape[-1])
+        )
+        self.chunks = Chunks(member_bytes(n, d, p), config, design.x.device)
 
     def unpack(self, points: Tensor) -> Parameters:
         """Packed points by name."""

@@ -20,6 +20,8 @@ from trk_torch.data.training import TrainingData
 def check_size(data: TrainingData, config: Config) -> None:
     """Refuse data whose exact GPs would not fit in memory."""
     X, models = data.X, data.Y[..., 0, :].numel()
+    if config.outputs != "separate" and data.Y_var is None and not data.Y.isnan().any():
+        models //= data.Y.shape[-1]
     (n, d), levels = X.shape[-2:], sum(map(len, (data.categories or {}).values()))
     needed = (
         member_bytes(n, d + 2 * levels, count_terms(config.trend, d)) + (models - 1) * 32.0 * n * n
@@ -71,6 +73,7 @@ class Sample(NamedTuple):
         levels: Those of the inputs that are categories, or None.
         table_rows: Its rows' numbers in the user's table, if others there lack this output.
         table_size: The rows of that table.
+        outputs: ``n x m`` outputs in [0, 1] that share a shape, or None. See ``Design``.
     """
 
     X: Tensor
@@ -82,6 +85,7 @@ class Sample(NamedTuple):
     levels: Levels | None = None
     table_rows: list[int] | None = None
     table_size: int = 0
+    outputs: Tensor | None = None
 
     @classmethod
     def of(
@@ -105,6 +109,7 @@ class Sample(NamedTuple):
             X=self.X.to(device),
             y=self.y.to(device),
             y_var=None if self.y_var is None else self.y_var.to(device),
+            outputs=None if self.outputs is None else self.outputs.to(device),
             repeats=Repeats(*(part.to(device) for part in self.repeats)),
             levels=self.levels and self.levels.to(device),
         )
@@ -113,6 +118,11 @@ class Sample(NamedTuple):
     def numbers(self) -> Tensor:
         """X with zeros in place of its categories, which have no distances or order."""
         return self.X if self.levels is None else self.levels.numbers(self.X)
+
+    @property
+    def spreads(self) -> Tensor | None:
+        """The ``m x 1 x 1`` standard deviations of the shared outputs."""
+        return None if self.outputs is None else self.outputs.std(0)[:, None, None]
 
     def own_order(self) -> Tensor:
         """The rows but for copies, from the centre outwards, in whatever order they came."""
@@ -128,7 +138,8 @@ class Sample(NamedTuple):
         """The sample of some rows."""
         y_var = None if self.y_var is None else self.y_var[rows]
         groups = None if self.groups is None else self.groups[rows.cpu()]
-        return self.of(self.X[rows], self.y[rows], y_var, self.config, groups, self.levels)
+        sample = self.of(self.X[rows], self.y[rows], y_var, self.config, groups, self.levels)
+        return sample if self.outputs is None else sample._replace(outputs=self.outputs[rows])
 
     def grouped(self, least: int) -> Groups:
         """The user's groups, or those that the rows show. See ``data.layout``."""
@@ -140,7 +151,12 @@ class Sample(NamedTuple):
     def design(self, index: Tensor, rows: Tensor, scaling: Scaling, trend: str | Tensor) -> Design:
         """``Design.of`` for ``F x k`` row numbers and masks."""
         y_var = None if self.y_var is None else self.y_var[index]
-        return Design.of(self.X[index], self.y[index], y_var, rows, scaling, trend)
+        design = Design.of(self.X[index], self.y[index], y_var, rows, scaling, trend)
+        return (
+            design
+            if self.outputs is None
+            else design._replace(outputs=self.outputs[index] * rows.unsqueeze(-1))
+        )
 
     def is_like(self, other: "Sample") -> bool:
         """Whether the two have the same options, inputs and folds, and so can share a batch."""

@@ -250,9 +250,9 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
         if is_transformed(parts[0]) and not is_recorded():
             return [object()]  # They cannot be read, and equal no others.
         if not parts[0].is_cpu:  # Then one wait for the device does for all.
-            parts = [torch.cat([part.detach().flatten() for part in parts])]
+            parts = [torch.cat([part.detach().flatten() for part in parts]).cpu()]
         data = (self.train_inputs[0], self.train_targets)
-        return [part.tolist() for part in parts] + [
+        return [part.detach().numpy().tobytes() for part in parts] + [
             0 if part.is_inference() else part._version for part in data
         ]
 

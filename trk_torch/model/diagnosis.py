@@ -1,6 +1,6 @@
 """What a fit finds amiss with its data: a design's limits, a wild row, or no signal."""
 
-import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -28,54 +28,76 @@ _TELLING_ROWS = 30
 _SUSPECT_SHARE, _NEAREST_ROWS, _WILD_RATIO = 0.2, 120, 3.0
 # In standard deviations of the output. A smaller miss does little harm.
 _HARMFUL_MISS = 0.7
+_NO_SKILL = (
+    "The model predicts held-out rows of {columns} no better than their mean does, beyond chance. "
+    "Check the inputs, or add runs."
+)
 
 
-def diagnose(model: PenalizedGP, index: int, sample: Sample, left_out: Prediction) -> list[Message]:
-    """The findings for one output, given the model's ``leave_one_out``."""
-    found = _design_limits(sample, model._theta_labels)
-    if not model.config.averages:
-        found += _flattering_folds(model, index, sample)
+def diagnose(
+    model: PenalizedGP, samples: Sequence[Sample], left_out: Prediction
+) -> list[list[Message]]:
+    """The findings for each output, given the model's ``leave_one_out``.
+
+    Of outputs that share a shape, one speaks for the design and for wild rows.
+    """
+    config, shared = model.config, model._shares_shape
+    findings, of_design = list[list[Message]](), list[Message]()
+    speaker = next((k for k, each in enumerate(samples) if each.y.max() > each.y.min()), 0)
+    for index, (sample, weak) in enumerate(zip(samples, no_skill(model, left_out), strict=True)):
+        found, wild = [], []
+        if index == speaker or not shared:
+            if shared or not index or not sample.X.equal(samples[index - 1].X):
+                of_design = _design_limits(sample, model._theta_labels)
+                of_design += [] if config.averages else _flattering_folds(model, index, sample)
+            found, wild = of_design, _wild(model, index, sample, left_out)
+        telling = config.averages or (
+            len(sample.y) >= _TELLING_ROWS and config.optimizer != "pattern"
+        )
+        findings.append(found + (wild or weak * telling))
+    return findings
+
+
+def _wild(model: PenalizedGP, index: int, sample: Sample, left_out: Prediction) -> list[Message]:
     present = ~model._member(model.train_targets, index, 1).isnan()
     mean, std = (_own(model, part, index)[present] for part in (left_out.mean, left_out.std))
-    if (row := _wild_row(sample, sample.y - mean, std)) is not None:
-        text = (
-            f"The output is {float(sample.y[row]):.6g} in row {{rows}}, far from what the other "
-            "rows predict. It was kept. If it is a failed run or a slip, remove or correct it."
-        )
-        name = model.output_labels[index % model.num_outputs]
-        found.append(Message(text, (row,), (name,)).renumbered(sample.table_rows))
-    elif model.config.averages or (
-        len(sample.y) >= _TELLING_ROWS and model.config.optimizer != "pattern"
-    ):
-        found += no_skill(model, index, left_out)
-    return found
-
-
-def no_skill(model: PenalizedGP, index: int, left_out: Prediction) -> list[Message]:
-    """Say if the model has no skill."""
+    if (row := _wild_row(sample, sample.y - mean, std)) is None:
+        return []
     text = (
-        "The model predicts held-out rows of {columns} no better than their mean does, beyond "
-        "chance. Check the inputs, or add runs."
+        f"The output is {float(sample.y[row]):.6g} in row {{rows}}, far from what the other rows "
+        "predict. It was kept. If it is a failed run or a slip, remove or correct it."
     )
     name = model.output_labels[index % model.num_outputs]
-    return [Message(text, columns=(name,))] if lacks_skill(model, index, left_out) else []
+    return [Message(text, (row,), (name,)).renumbered(sample.table_rows)]
 
 
-def lacks_skill(model: PenalizedGP, index: int, left_out: Prediction) -> bool:
-    """Whether the cross-validated error is within chance of the output's standard deviation."""
-    y, report = model._member(model.train_targets, index, 1), model._reports[index]
-    error = float((y - _own(model, left_out.mean, index)).square().nanmean())
-    y = y[~y.isnan()]
-    if len(y) < _LEAST_ROWS or y.max() == y.min():
-        return False
-    error *= 1 + 2 * len(model._theta_labels) / len(y)  # Akaike's allowance for the fitted theta.
-    if report is not None and report.tuning is not None:
-        error = report.tuning.rmse**2
-    return 1 - error / float(y.var()) < 1 / math.sqrt(len(y))
+def no_skill(model: PenalizedGP, left_out: Prediction) -> list[list[Message]]:
+    """For each output, a note if its cross-validated error is within chance of its spread."""
+    rows, names = (~model.train_targets.isnan()).sum(-1).flatten(), model.output_labels
+    weak = (rows >= _LEAST_ROWS) & (1 - relative_errors(model, left_out).square() < rows**-0.5)
+    return [
+        [Message(_NO_SKILL, columns=(names[k % len(names)],))] * flag
+        for k, flag in enumerate(weak.tolist())
+    ]
+
+
+def relative_errors(model: PenalizedGP, left_out: Prediction) -> Tensor:
+    """Each output's cross-validated RMSE over its standard deviation; NaN for a constant."""
+    y = model.train_targets.detach().reshape(len(model._reports), -1)
+    mean = model._columns.given(left_out.mean).detach().reshape_as(y)
+    rows, errors = (~y.isnan()).sum(-1), (y - mean).square().nanmean(-1)
+    for index, report in enumerate(model._reports):
+        if report is None or (report.tuning is None and not report.shared):
+            errors[index] *= 1 + 2 * model._width / rows[index]  # Akaike's allowance for theta.
+        elif report.tuning is not None and not report.shared:
+            errors[index] = report.tuning.rmse**2
+    variances = (y - y.nanmean(-1, keepdim=True)).square().nansum(-1) / (rows - 1)
+    constant = y.nan_to_num(-torch.inf).amax(-1) == y.nan_to_num(torch.inf).amin(-1)
+    return (errors / variances).sqrt().masked_fill(constant, torch.nan)
 
 
 def _own(model: PenalizedGP, columns: Tensor, index: int) -> Tensor:
-    return model._member(columns.mT if model.num_outputs > 1 else columns, index, 1)
+    return model._member(model._columns.given(columns), index, 1)
 
 
 def _design_limits(sample: Sample, names: tuple[str, ...]) -> list[Message]:

@@ -188,6 +188,11 @@ class PenalizedGP(KrigingGP):
         return [option if _UNTUNED in code else decode(code) for code, option in pairs]
 
     @property
+    def _shares_shape(self) -> bool:
+        """Whether several outputs were fitted as one, so that their reports are not their own."""
+        return all(report is not None and report.shared for report in self._reports)
+
+    @property
     def _is_tuned(self) -> bool:
         return all(isinstance(penalty, Penalty | None) for penalty in self._penalties())
 

@@ -20,21 +20,39 @@ _NOTABLE = 0.2
 _NEAR_LOGARITHM = 1.5
 
 
-def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
-    """The summary's lines for one output: the shapes, and the leading one's trend and warps."""
-    d, used = len(model._theta_labels), average.shapes
+def _in_order(
+    model: PenalizedGP, average: Average, index: int
+) -> list[tuple[float, str, Parameters]]:
+    """The weight, kernel and parameters of each of one output's shapes, from the leading one."""
+    used = average.shapes
     weights, points = (
         model._member(used.weights, index, 1),
         model._member(used.parameters.pack(), index, 2),
     )
     order = [k for k in weights.argsort(descending=True, stable=True).tolist() if weights[k]]
-    shares = []
-    for k in order:
-        shaping = Parameters.unpack(points[k], d).learned
+    return [
+        (float(weights[k]), used.kernels[k], Parameters.unpack(points[k], model._width))
+        for k in order
+    ]
+
+
+def shares(model: PenalizedGP, average: Average, index: int) -> list[str]:
+    """A line for each of one output's shapes."""
+    lines: list[str] = []
+    for weight, kernel, (_, _, shaping, _) in _in_order(model, average, index):
+        assert shaping is not None
         warped = " with warps" * bool(shaping.input_warp.any() or shaping.output_warp.any())
-        shares.append(f"{weights[k]:.0%} {KERNELS[used.kernels[k]].title} kernel{warped}")
-    lines = [f"shape     {shares[0]}", *(f"          {share}" for share in shares[1:])]
-    if len(shares) > 1:
+        lines.append(
+            f"{'' if lines else 'shape':<10}{weight:.0%} {KERNELS[kernel].title} kernel{warped}"
+        )
+    return lines
+
+
+def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
+    """The summary's lines for one output: the shapes, and the leading one's trend and warps."""
+    d, lines = model._width, shares(model, average, index)
+    _, kernel, parameters = _in_order(model, average, index)[0]
+    if len(lines) > 1:
         lines.append(
             "          (the trend, warps, penalty, sigma^2 and theta below are the first's)"
         )
@@ -42,7 +60,7 @@ def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
         slopes = model._member(model.beta, index, 1)[1:]
         lines.append(f"trend     {'linear' if slopes.norm() > _NOTABLE / 2 else 'nearly constant'}")
 
-    lead = Parameters.unpack(points[order[0]], d).learned
+    lead = parameters.learned
     columns = (
         *model._member(model._inputs(), index, 2).T,
         model._member(model.train_targets, index, 1),
@@ -58,7 +76,7 @@ def describe(model: PenalizedGP, average: Average, index: int) -> list[str]:
     ]
     if model.config.warp != "none":
         lines += [f"{'' if k else 'warps':<10}{text}" for k, text in enumerate(said or ["none"])]
-    said = _level_lines(model, used.kernels[order[0]], Parameters.unpack(points[order[0]], d))
+    said = _level_lines(model, kernel, parameters)
     return lines + [f"{'' if k else 'levels':<10}{text}" for k, text in enumerate(said)]
 
 

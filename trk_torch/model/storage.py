@@ -75,10 +75,7 @@ def save(model: PenalizedGP, path: str | os.PathLike[str]) -> None:
         "notes": list(map(vars, model._data_notes)),
         "config": dataclasses.asdict(model.config),
         "options": [_describe_option(option, model) for option in model._options],
-        "reports": [
-            report and _describe_report(report, d, f"report.{index}.", tensors)
-            for index, report in enumerate(model._reports)
-        ],
+        "reports": _describe_reports(model._reports, d, tensors),
         **{name: _describe_transform(getattr(model, name, None)) for name in _TRANSFORMS},
     }
     metadata = {
@@ -136,7 +133,7 @@ def _restore(model: PenalizedGP, description: dict[str, Any], tensors: dict[str,
         model.shapes.given = tensors["given"]
     model._masks = tensors["rows"], tensors["terms"]
     model._reports = [
-        report and _restore_report(report, f"report.{index}.", tensors)
+        report and _restore_report(report, index, tensors)
         for index, report in enumerate(description["reports"])
     ]
     model.eval()
@@ -161,8 +158,26 @@ def _restore_option(option: Any) -> PenaltyOption:
     return decode(option) if isinstance(option, list) else option
 
 
-def _describe_report(report: Report, d: int, prefix: str, tensors: dict[str, Tensor]) -> Any:
+def _describe_reports(
+    reports: list[Report | None], d: int, tensors: dict[str, Tensor]
+) -> list[Any]:
+    """Outputs that share a shape share its tensors, which are saved under the first."""
+    firsts: dict[int, int] = {}
+    return [
+        report
+        and _describe_report(
+            report,
+            d,
+            firsts.setdefault(id(report.history), index) if report.shared else index,
+            tensors,
+        )
+        for index, report in enumerate(reports)
+    ]
+
+
+def _describe_report(report: Report, d: int, owner: int, tensors: dict[str, Tensor]) -> Any:
     """The report's JSON part. Its tensors are added to ``tensors``."""
+    prefix = f"report.{owner}."
     tensors[prefix + "history"] = report.history
     if tuning := report.tuning:
         codes = [encode(candidate, d) for candidate in tuning.candidates]
@@ -180,12 +195,14 @@ def _describe_report(report: Report, d: int, prefix: str, tensors: dict[str, Ten
         "average": average,
         "best": tuning and tuning.best_index,
         "converged": report.converged,
+        "shared_with": owner if report.shared else None,
         "notes": [note if isinstance(note, str) else vars(note) for note in report.notes],
     }
 
 
-def _restore_report(report: dict[str, Any], prefix: str, tensors: dict[str, Tensor]) -> Report:
-    tuning = None
+def _restore_report(report: dict[str, Any], index: int, tensors: dict[str, Tensor]) -> Report:
+    owner, tuning = report.get("shared_with"), None
+    prefix = f"report.{index if owner is None else owner}."
     if report["best"] is not None:
         candidates = tuple(map(decode, tensors[prefix + "candidates"].tolist()))
         tables = (tensors[prefix + name] for name in _TUNING)
@@ -204,6 +221,7 @@ def _restore_report(report: dict[str, Any], prefix: str, tensors: dict[str, Tens
         tensors[prefix + "history"],
         report["converged"],
         tuple(map(_restore_note, report["notes"])),
+        owner is not None,
     )
 
 

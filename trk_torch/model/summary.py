@@ -1,6 +1,8 @@
 """Describing a model in words."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 
@@ -20,8 +22,45 @@ _ISOLATED = 0.01
 
 def notes(model: PenalizedGP) -> list[Message]:
     """Where the model departs from what was asked of it, each said once."""
-    found = (note for index in range(len(model._options)) for note in _notes(model, index))
-    return list(dict.fromkeys(found))
+    found, unlike = list[Message](), _unlike_outputs(model)
+    for index, report in enumerate(model._reports):
+        found += (
+            _notes(model, index)
+            if index in unlike
+            else map(as_message, report.notes if report else ())
+        )
+    return merged(found)
+
+
+def _unlike_outputs(model: PenalizedGP) -> set[int]:
+    """An output for each way in which outputs differ that has a note."""
+    solution, count = model._solved(), len(model._reports)
+    design, system = solution.state.design, solution.system
+    if model.batch_shape or count == 1:
+        return set(range(count))
+    conflicts = find_repeats(model._shared_inputs(), model.train_targets, None).conflict
+    missed = solution.of_lead(system.misses, 1).amax(-1) > CLEAR_MISS
+    parts = (
+        design.rows,
+        model.train_targets.isnan(),
+        conflicts,
+        design.terms,
+        solution.of_lead(system.floor),
+        missed,
+    )
+    keys = torch.cat(
+        [part.reshape(len(part), -1).expand(count, -1).double() for part in parts], -1
+    ).tolist()
+    return set({tuple(key): index for index, key in reversed(list(enumerate(keys)))}.values())
+
+
+def merged(messages: Iterable[Message]) -> list[Message]:
+    """Without repeats, and as one where they differ only in their columns."""
+    found: dict[Message, tuple[str, ...]] = {}
+    for message in messages:
+        key = replace(message, columns=())
+        found[key] = found.get(key, ()) + message.columns
+    return [replace(key, columns=tuple(dict.fromkeys(columns))) for key, columns in found.items()]
 
 
 def raised_nugget(floor: torch.Tensor) -> Message:
@@ -120,17 +159,24 @@ def _flags(model: PenalizedGP, index: int) -> list[Message]:
     return found
 
 
-def summarize(model: PenalizedGP, wording: Wording) -> str:
-    """The text of ``TRKModel.summary``."""
+def heading(model: PenalizedGP) -> list[str]:
+    """The summary's first lines."""
     config, (n, d) = model.config, model.train_inputs[0].shape[-2:]
     warps = "" if config.warp == "none" else f"warp {config.warp}, "
-    lines = [
+    return [
         f"Theta-regularized Kriging: {n} row{'s' * (n > 1)}, {d} input{'s' * (d > 1)}",
         f"{config.trend} trend, {config.kernel} kernel, {warps}{config.likelihood.upper()}, "
         f"{config.objective} objective",
     ]
-    left_out = model.leave_one_out()
-    errors = (left_out.mean.mT if model.num_outputs > 1 else left_out.mean) - model.train_targets
+
+
+def summarize(model: PenalizedGP, wording: Wording) -> str:
+    """The text of ``TRKModel.summary``, output by output."""
+    lines, left_out = heading(model), model.leave_one_out()
+    errors, weak = (
+        model._columns.given(left_out.mean) - model.train_targets,
+        no_skill(model, left_out),
+    )
     for index in range(len(model._options)):
         member, output = divmod(index, model.num_outputs)
         title = model.output_labels[output] + (f", batch {member}" if model.batch_shape else "")
@@ -138,7 +184,7 @@ def summarize(model: PenalizedGP, wording: Wording) -> str:
             title += f", in the units of {type(model.outcome_transform).__name__}"
         rmse = float(model._member(errors, index, 1).square().nanmean().sqrt())
         lines += ["", f"Output {title}", *(f"  {line}" for line in _describe(model, index, rmse))]
-        skill = no_skill(model, index, left_out) if model._reports[index] else []
+        skill = weak[index] if model._reports[index] else []
         said = dict.fromkeys([*_notes(model, index), *_flags(model, index), *skill])
         lines += [f"  warning: {note.worded(wording)}" for note in said]
     return "\n".join(lines)
@@ -159,7 +205,8 @@ def _describe(model: PenalizedGP, index: int, leave_one_out_rmse: float) -> list
             "" if isinstance(tuning, ShapeResult) else f", chosen from {candidates} candidates"
         )
         unit = f" of {tuning.held_out}" if isinstance(tuning, ShapeResult) else ""
-        error = f"{tuning.rmse:.4g} ({folds} folds{unit}, theta fitted in each)"
+        if not (report and report.shared):
+            error = f"{tuning.rmse:.4g} ({folds} folds{unit}, theta fitted in each)"
     sigma2, nugget, scale = (
         float(model._member(part, index, 0))
         for part in (model.sigma2, model.nugget, model.variance_scale)

@@ -38,6 +38,7 @@ from trk_torch.gp.prediction import predict_with_transforms
 from trk_torch.model import export, storage, summary
 from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
+from trk_torch.model.overview import is_wide, overview
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.surrogate.prediction import Prediction, predict_one
 from trk_torch.surrogate.solution import Solution
@@ -46,7 +47,8 @@ from trk_torch.tuning.one_output import (
     PenaltyOption,
     refit_output,
 )
-from trk_torch.tuning.outputs import fit_separately
+from trk_torch.tuning.outputs import fit_outputs
+from trk_torch.tuning.validation import squared_scores
 
 
 class TRKModel(PenalizedGP):
@@ -183,8 +185,11 @@ class TRKModel(PenalizedGP):
         )
 
     def summary(self, wording: Wording = Wording()) -> str:
-        """The penalty, theta for each input, the noise, the cross-validated error and warnings."""
-        return summary.summarize(self, wording)
+        """The penalty, theta for each input, the noise, the cross-validated error and warnings.
+
+        Of more than four outputs it is an overview, which names the worst.
+        """
+        return (overview if is_wide(self) else summary.summarize)(self, wording)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, for ``trk_torch.load``. A failure leaves the old one."""
@@ -241,7 +246,13 @@ class TRKModel(PenalizedGP):
             copy.deepcopy(getattr(self, name)).train() if hasattr(self, name) else None
             for name in ("outcome_transform", "input_transform")
         )
-        afresh = retune or self.config.averages or data.categories or not self._is_tuned
+        afresh = (
+            retune
+            or self.config.averages
+            or data.categories
+            or not self._is_tuned
+            or self._shares_shape
+        )
         previous = None if afresh else self
         return self._fitted(data, self._options, self.config, None, (outcome, inputs), previous)
 
@@ -272,9 +283,14 @@ class TRKModel(PenalizedGP):
     def _fit(self, progress: bool | None, previous: Self | None = None) -> None:
         if self.variance_scale.shape != self.train_targets.shape[:-1]:
             raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
-        samples = self._samples()
+        samples, m = self._samples(), self.num_outputs
         if previous is None:
-            results = fit_separately(samples, self._options, progress)
+            sets = (slice(first, first + m) for first in range(0, len(samples), m))
+            results = [
+                fit
+                for own in sets
+                for fit in fit_outputs(samples[own], self._options[own], progress)
+            ]
         else:
             starts = previous._fit_parameters().pack().detach().view(len(samples), -1)
             fixed = cast(list[Penalty | None], previous._penalties())
@@ -293,11 +309,26 @@ class TRKModel(PenalizedGP):
         self._write_penalties(penalties)
         self._reports = list(reports)
         left_out = self.eval().leave_one_out()
+        if self.config.calibrate and not isinstance(self._options[0], Penalty | None):
+            self._share_calibration(left_out, [report.shared for report in reports])
+        findings = diagnose(self, samples, left_out)
         self._reports = [
-            replace(report, notes=(*report.notes, *diagnose(self, index, sample, left_out)))
-            for index, (report, sample) in enumerate(zip(reports, samples, strict=True))
+            replace(report, notes=(*report.notes, *found)) if found else report
+            for report, found in zip(reports, findings, strict=True)
         ]
         self._warn(stacklevel=6)
+
+    def _share_calibration(self, left_out: Prediction, shared: list[bool]) -> None:
+        """Divide the common factor among the outputs, as their leave-one-out errors ask."""
+        if not any(shared):
+            return
+        mean, std = map(self._columns.given, (left_out.mean, left_out.std))
+        scores = squared_scores(self.train_targets - mean, std.square()).nanmean(-1).nan_to_num(0)
+        usual = scores.masked_fill(scores < 1e-3, torch.nan).nanmean(-1, keepdim=True).nan_to_num(1)
+        own = (self.variance_scale * scores / usual.clamp_max(1)).clamp_min(1)
+        mask = own.new_tensor(shared, dtype=torch.bool).view_as(own)
+        self.variance_scale.copy_(torch.where(mask, own, self.variance_scale))
+        self._solved()
 
     def _samples(self) -> list[Sample]:
         """The rows that each output, of each batch member, has a value in."""

@@ -69,23 +69,64 @@ class State(NamedTuple):
             held = ensemble.held_sigma2.index_select(-1, used.places)
             if ensemble.given is not None:
                 given = (ensemble.given / self.scaling.y_scale.square()).unsqueeze(-2)
+        scaling, inputs = self.scaling, self.design
         if self.held_sigma2.any():
             system = KrigingSystem.conditioned(design, parameters, config, kernel, held, given)
+        elif self._is_shared(design, parameters):
+            design, inputs = _of_first(design), _of_first(inputs)
+            scaling = scaling._replace(x_mean=scaling.x_mean[:1], x_scale=scaling.x_scale[:1])
+            first = parameters.map(lambda part: part[:1])
+            if parameters.shaping is not None:
+                first = first._replace(
+                    shaping=first.learned._replace(output_warp=parameters.shaping.output_warp)
+                )
+            system = KrigingSystem.conditioned(design, first, config, kernel, None)
         else:
             system = KrigingSystem.solve(design, parameters, config, kernel)
+        if not self.held_sigma2.any():
             system = system._replace(sigma2=system.sigma2 * scale)
-        average = used and Average(system, used, design.nugget(parameters), self._blind_spots())
-        return Solution(self, system, self.scaling, average)
+        average = used and Average(
+            system, used, design.nugget(parameters), self._blind_spots(inputs)
+        )
+        return Solution(self, system, scaling, average)
 
-    def _blind_spots(self) -> BlindSpots | None:
+    def _is_shared(self, design: Design, parameters: Parameters) -> bool:
+        """Whether the outputs of one data set have the same correlations and trend basis."""
+        if self.config.outputs == "separate" or design.noise is not None or design.x.requires_grad:
+            return False
+        if self.variance_scale.dim() != 1 or len(self.variance_scale) < 2:
+            return False
+        if parameters.shaping is not None:
+            blank = torch.zeros_like(parameters.shaping.output_warp)
+            parameters = parameters._replace(shaping=parameters.shaping._replace(output_warp=blank))
+        parts = (
+            parameters.pack(),
+            design.x,
+            design.rows,
+            design.terms,
+            self.scaling.x_mean,
+            self.scaling.x_scale,
+        )
+        return all(bool((part == part[:1]).all()) for part in parts)
+
+    def _blind_spots(self, design: Design) -> BlindSpots | None:
         if not (self.config.averages and self.config.calibrate):
             return None
-        x, rows = self.design.x, self.design.rows.unsqueeze(-1)
-        x = x if self.design.levels is None else self.design.levels.numbers(x)
+        x, rows = design.x, design.rows.unsqueeze(-1)
+        x = x if design.levels is None else design.levels.numbers(x)
         if (rows == 0).any():  # The first row in use stands in for the others.
             rows = rows.expand(*x.shape[:-1], 1)
             x = torch.where(rows > 0, x, x.take_along_dim(rows.argmax(-2, keepdim=True), -2))
         return find_blind_spots(x)
+
+
+def _of_first(design: Design) -> Design:
+    """With the first output's inputs for all."""
+    shared = ("x", "basis", "rows", "terms", "x_range", "shrunk")
+    parts = zip(design._fields, design, strict=True)
+    return Design._make(
+        part[:1] if name in shared and isinstance(part, Tensor) else part for name, part in parts
+    )
 
 
 @dataclass(frozen=True, eq=False)

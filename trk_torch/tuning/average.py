@@ -20,7 +20,7 @@ from trk_torch.core.newton import Minimum
 from trk_torch.core.penalties import JointlyRobust, Penalty, Pooling
 from trk_torch.core.shape_fitter import Shape
 from trk_torch.data.sample import Sample
-from trk_torch.tuning.evidence import ShapeResult
+from trk_torch.tuning.evidence import Evidence, ShapeResult
 from trk_torch.tuning.progress import progress_bar
 from trk_torch.tuning.shape_trials import ShapeTrials, Trial, entries_for
 
@@ -45,6 +45,7 @@ class FittedAverage(NamedTuple):
     weights: Tensor
     variance_scale: float = 1.0
     tuning: ShapeResult | None = None
+    evidence: Evidence | None = None
 
     @property
     def lead(self) -> Shape:
@@ -119,7 +120,13 @@ def _weighted(trial: Trial, sample: Sample, held_out: str) -> FittedAverage:
     weights = evidence.weights()
     weights[weights.argmax()] += 1e-15  # Even in a tie, one shape leads in any order.
     unit = Scaling.of(sample.X, sample.y, torch.ones_like(sample.y)).y_scale
+    unit = unit if sample.outputs is None else torch.ones_like(unit)
     scale = evidence.calibration() if sample.config.calibrate else 1.0
     return FittedAverage(
-        shapes, trial.fits, weights, scale, evidence.result(shapes, weights, unit, held_out)
+        shapes,
+        trial.fits,
+        weights,
+        scale,
+        evidence.result(shapes, weights, unit, held_out),
+        evidence,
     )

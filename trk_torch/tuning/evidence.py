@@ -98,6 +98,11 @@ class Evidence(NamedTuple):
         surprised = self._mean(squared_scores(torch.special.ndtri(tails), 1.0)).squeeze(-1) > 1
         return float(factors[surprised[:-1].sum()] * (1 + (_FEW_ROWS / self.shares.sum()) ** 2))
 
+    def relative_errors(self, outputs: int = 1) -> Tensor:
+        """The average's standardised RMSE on each of some shared outputs."""
+        squares = (self.shares * self._average(self.errors).square()).unflatten(-1, (-1, outputs))
+        return (outputs * squares.sum((0, 1, 2)) / self.shares.sum()).sqrt()
+
     def result(
         self, shapes: Sequence[Shape], weights: Tensor, unit: Tensor, held_out: str
     ) -> ShapeResult:

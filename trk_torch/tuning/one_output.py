@@ -47,12 +47,14 @@ class Report:
         history: The objective after each step of the final descent.
         converged: False if the optimiser ran out of iterations.
         notes: Where the tuning departed from what was asked, and what the fit found amiss.
+        shared: True if it is that of a shape for several outputs. Its errors are then standardised.
     """
 
     tuning: GSCVResult | None
     history: Tensor
     converged: bool
     notes: tuple[Message | str, ...]
+    shared: bool = False
 
 
 class FittedOutput(NamedTuple):
@@ -96,7 +98,7 @@ def fit_batch(
         if config.calibrate and sample.y_var is None and isinstance(option, str | GSCV):
             if tuning is not None:
                 scale = float(tuning.calibration[tuning.best_index])
-            elif penalty is None:
+            elif penalty is None and sample.outputs is None:
                 system = KrigingSystem.solve(design, parameters, config)
                 residuals, variances = system.leave_one_out()
                 scale = float(squared_scores(residuals, variances * system.sigma2).nanmean())

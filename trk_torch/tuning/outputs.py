@@ -1,13 +1,116 @@
-"""Fitting a model's outputs, in as few batches as they allow."""
+"""Fitting a model's outputs: apart, in as few batches as they allow, or under one shape."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from trk_torch.core.memory import budget_bytes, descent_bytes
+import numpy as np
+import torch
+
+from trk_torch.core.memory import available_bytes, budget_bytes, descent_bytes
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.average import SHAPES
 from trk_torch.tuning.folds import FOLDS
 from trk_torch.tuning.gscv import GSCV
 from trk_torch.tuning.one_output import FittedOutput, PenaltyOption, fit_batch
+
+# Up to this many outputs, "auto" fits each alone. With more, it tries this many alone.
+_FEW_OUTPUTS, _PROBES = 8, 5
+# Their median must have at most this share of their error under the shared shape.
+_CLEARLY_BETTER = 0.9
+# A shared shape is fitted to at most this many outputs, on this share of the most rows of any.
+_MOST_SHARED, _LEAST_ROWS = 128, 0.8
+
+
+def fit_outputs(
+    samples: Sequence[Sample], options: Sequence[PenaltyOption], progress: bool | None
+) -> list[FittedOutput]:
+    """Fit the outputs of one data set."""
+    sample, mode = samples[0], samples[0].config.outputs
+    obstacle = (
+        "known variances"
+        if sample.y_var is not None
+        else "a penalty for each output"
+        if any(o != options[0] for o in options)
+        else ""
+    )
+    if mode == "shared" and obstacle and len(samples) > 1:
+        raise ValueError(f"outputs='shared' cannot have {obstacle}. Use outputs='separate'.")
+    enough = len(samples) > (1 if mode == "shared" else _FEW_OUTPUTS)
+    if mode == "separate" or obstacle or not enough or (joint := _joint(samples)) is None:
+        return fit_separately(samples, options, progress)
+
+    together, used = joint
+    (shared,) = fit_batch([together], options[0], progress)
+    affordable = 32.0 * len(SHAPES) * len(sample.y) ** 2 * len(samples) < available_bytes(
+        sample.X.device
+    )
+    if mode == "auto" and affordable:
+        probes = _better_alone(samples, used, shared, options[0], progress)
+        if probes:
+            rest = [k for k in range(len(samples)) if k not in probes]
+            probes |= zip(
+                rest,
+                fit_separately([samples[k] for k in rest], options[: len(rest)], progress),
+                strict=True,
+            )
+            return [probes[k] for k in range(len(samples))]
+    return [shared._replace(report=replace(shared.report, shared=True))] * len(samples)
+
+
+def _joint(samples: Sequence[Sample]) -> tuple[Sample, list[int]] | None:
+    """One sample of some outputs that vary, on rows that they all have; and their numbers."""
+    rows = [np.array(each.table_rows or range(len(each.y))) for each in samples]
+    varying = [k for k, each in enumerate(samples) if each.y.max() > each.y.min()]
+    if not varying:
+        return None
+    first, *others = sorted(varying, key=lambda k: -len(rows[k]))
+    used, common = [first], rows[first]
+    for k in others:
+        if len(both := np.intersect1d(common, rows[k])) >= _LEAST_ROWS * len(rows[first]):
+            used, common = [*used, k], both
+    columns = {k: samples[k].y[np.searchsorted(rows[k], common).tolist()] for k in sorted(used)}
+    used = [k for k, y in columns.items() if y.max() > y.min()]
+    if not used:
+        return None
+    used = [
+        used[k] for k in np.unique(np.linspace(0, len(used) - 1, _MOST_SHARED).round().astype(int))
+    ]
+    Y = torch.stack([columns[k] for k in used], -1)
+    Y = (Y - Y.amin(0)) / (Y.amax(0) - Y.amin(0))
+    # Generic weights, so that y repeats a row only where every output does.
+    y = Y @ torch.arange(1, len(used) + 1, dtype=Y.dtype, device=Y.device).square().sin()
+    own = samples[first].select(torch.tensor(np.searchsorted(rows[first], common), device=Y.device))
+    joint = Sample.of(own.X, y, None, own.config, own.groups, own.levels)._replace(outputs=Y)
+    size = max(samples[first].table_size, len(rows[first]))
+    return joint._replace(table_rows=common.tolist(), table_size=size), used
+
+
+def _better_alone(
+    samples: Sequence[Sample],
+    used: list[int],
+    shared: FittedOutput,
+    option: PenaltyOption,
+    progress: bool | None,
+) -> dict[int, FittedOutput]:
+    """The fits alone of a few outputs, from easy to hard, if they do clearly better."""
+    if shared.report.tuning is None:
+        return {}
+    evidence = shared.average and shared.average.evidence
+    errors = (
+        torch.full((len(used),), shared.report.tuning.rmse, device="cpu")
+        if evidence is None
+        else evidence.relative_errors(len(used)).cpu()
+    )
+    ranks = ((np.arange(_PROBES) + 0.5) * len(used) / _PROBES).astype(int)
+    places = errors.argsort(stable=True)[np.unique(ranks)].tolist()
+    fits = fit_separately([samples[used[k]] for k in places], [option] * len(places), progress)
+    ratios = [
+        fit.report.tuning.rmse / float(samples[used[k]].y.std() * errors[k] + 1e-300)
+        for k, fit in zip(places, fits, strict=True)
+        if fit.report.tuning is not None
+    ]
+    better = bool(ratios) and np.median(ratios) < _CLEARLY_BETTER
+    return dict(zip((used[k] for k in places), fits, strict=True)) if better else {}
 
 
 def fit_separately(

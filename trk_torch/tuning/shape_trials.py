@@ -191,19 +191,24 @@ class ShapeTrials:
             refit = self.fitter(entries, [np.intersect1d(train, rows) for train in trains])
             points = refit.descend(start, self._bounds(entries), steps, self.on_finished).point
         fitter, test = self.fitter(entries, trains), self._designs(entries, tests)
-        replicated = self.sample.repeats.measure_noise
+        replicated, spreads = self.sample.repeats.measure_noise, self.sample.spreads
 
         def predict(members: Tensor, points: Tensor) -> tuple[Tensor, ...]:
             system, own = fitter.system(members, points), test.take(members)
+            parameters, y = fitter.unpack(points), own.y
+            if spreads is not None:
+                system, y = system.with_shared(own, parameters, self.config)
             assert system.warps is not None
             (_, warp), sigma2 = system.warps, system.sigma2.unsqueeze(-1)
             centre, relative = system.mean_and_variance(own.x)
-            parameters = fitter.unpack(points)
-            nugget = sigma2 * own.nugget(parameters).expand_as(centre)
-            known = nugget * replicated if own.noise is None else own.noise * warp.slope(own.y) ** 2
+            nugget = (sigma2 * own.nugget(parameters)).expand_as(centre)
+            known = nugget * replicated if own.noise is None else own.noise * warp.slope(y) ** 2
             variances = sigma2 * relative + nugget * (not replicated)
-            errors, residuals = own.y - warp.inverse(centre), warp(own.y) - centre
-            return errors, residuals, variances, known, parameters.log_theta.exp()
+            errors, residuals = y - warp.inverse(centre), warp(y) - centre
+            parts = [errors, residuals, variances, known]
+            if spreads is not None:  # Each output of a row counts as a share of that row.
+                parts = [p.movedim(0, -1).flatten(-2) for p in (errors / spreads, *parts[1:])]
+            return *parts, parameters.log_theta.exp()
 
         by_fold = (
             part.unflatten(0, (len(entries), -1)).transpose(0, 1)
@@ -213,7 +218,10 @@ class ShapeTrials:
         votes = (self.shares[index] * tested).unsqueeze(1)
         shares = votes.clone()
         votes[self.reported :], shares[self.reported :] = tested[self.reported :, None], 0
-        return Evidence._make((*by_fold, votes, shares)), points
+        m = 1 if spreads is None else len(spreads)
+        return Evidence._make(
+            (*by_fold, *(p.repeat_interleave(m, -1) / m for p in (votes, shares)))
+        ), points
 
     def fitter(self, entries: Sequence[Entry], rows: Sequence[Rows]) -> ShapeFitter:
         """For each entry on each set of rows."""

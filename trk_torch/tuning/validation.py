@@ -57,6 +57,7 @@ class HeldOut(NamedTuple):
 
     Attributes:
         errors: ``F x C x t`` held-out errors in y's units: zero in padding, infinite on failure.
+            For shared outputs, the root mean square of their standardised errors.
         squared_z: ``F x C`` sums of the squared errors over their predicted variances.
         theta: ``F x C x d`` fitted theta.
     """
@@ -109,6 +110,7 @@ class CrossValidation:
         self.test = Design.join(
             [s.design(index, tested, scaling, d.terms) for s, d, scaling in tests]
         )
+        self.spreads = samples[0].spreads
         self.y_scale = torch.cat([scaling.y_scale for scaling in scalings])
 
     def run(self, weights: Weights, on_finished: OnFinished = None) -> list[HeldOut]:
@@ -125,12 +127,17 @@ class CrossValidation:
         design, parameters = self.fitter.design.take(owner), self.fitter.unpack(points)
         system = KrigingSystem.solve(design, parameters, self.fitter.config)
         test = self.test.take(owner)
-        (mean, variance), tested = system.mean_and_variance(test.x), test.rows
+        y, tested, unit = test.y, test.rows, self.y_scale[owner]
+        if test.outputs is not None:
+            system, y = system.with_shared(test, parameters, self.fitter.config)
+        mean, variance = system.mean_and_variance(test.x)
         variance += added_diagonal(test, parameters)
         if system.warps is None:
             variance = variance * system.sigma2.unsqueeze(-1)
         else:
             mean, variance = Mixture.of(system, tested.new_ones(()), mean, variance).parts()
-        errors = (test.y - mean) * tested
+        errors = (y - mean) * tested
         squared_z = squared_scores(errors, variance).sum(-1)
-        return errors * self.y_scale[owner], squared_z
+        if self.spreads is None:
+            return errors * unit, squared_z
+        return (errors / self.spreads).square().mean(0).sqrt(), squared_z.mean(0)
