@@ -15,7 +15,7 @@ from trk_torch.core.linalg import batched_upper_factor, upper_factor
 from trk_torch.data.sample import Sample
 
 
-@pytest.mark.parametrize("d", [1, 3, 100])
+@pytest.mark.parametrize("d", [3, 5, 100])
 @pytest.mark.parametrize("scale", [1e-5, 1, 3000])
 def test_products_give_near_points_their_exact_distances(scale, d):
     left = scale * (points(6, d) - 0.3)

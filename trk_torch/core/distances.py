@@ -16,10 +16,23 @@ _BLOCK_ENTRIES = {"cpu": 2**19}
 _ACCELERATOR_BLOCK_ENTRIES = 2**23
 # Adding this multiple of the largest coordinate rounds any to 21 bits of that one.
 _ROUNDER = 2.0**32
+# Up to this many inputs, a pass for each is quicker than matrix products.
+_FEW_INPUTS = 4
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:
-    """``batch x n x k``, by matrix products, without a gradient. A zero may be off by 1e-22.
+    """``batch x n x k``, without a gradient."""
+    if left.shape[-1] > _FEW_INPUTS:
+        return _by_products(left, right)
+    pairs = zip(left.unsqueeze(-2).unbind(-1), right.mT.contiguous().split(1, -2), strict=True)
+    squares = torch.sub(*next(pairs)).square_()
+    for own, other in pairs:
+        squares.addcmul_(gaps := own - other, gaps)
+    return squares
+
+
+def _by_products(left: Tensor, right: Tensor) -> Tensor:
+    """A zero may be off by 1e-22 of the points' squared lengths.
 
     Each coordinate is a head and a small tail. Heads have so few bits that their squared distances
     come out exact, and only what the tails add is rounded.
