@@ -12,7 +12,12 @@ from typing import Any
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, LinearOperator, TriangularLinearOperator
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    TriangularLinearOperator,
+)
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
@@ -22,6 +27,10 @@ from trk_torch.core.design import Scaling
 from trk_torch.core.kernels import Kernel
 from trk_torch.core.kriging_system import KrigingSystem, relative_variance
 from trk_torch.core.mixture import Mixture, pool
+from trk_torch.surrogate.prediction import marginals
+from trk_torch.surrogate.solution import Solution
+
+_NO_SAMPLES = torch.Size()
 
 
 class KrigingNormal(MultivariateNormal):
@@ -31,6 +40,28 @@ class KrigingNormal(MultivariateNormal):
     def variance(self) -> Tensor:
         diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
         return diagonal.expand(*self.batch_shape, -1)
+
+
+class _OnePointNormal(KrigingNormal):
+    """That of one point, as acquisition functions mostly ask for. Its root is a square root."""
+
+    def rsample(
+        self, sample_shape: torch.Size = _NO_SAMPLES, base_samples: Tensor | None = None
+    ) -> Tensor:
+        fits = base_samples is not None and base_samples.shape[-self.loc.dim() :] == self.loc.shape
+        if not (fits and self.loc.shape[-1] == 1):
+            return super().rsample(sample_shape, base_samples)
+        assert base_samples is not None
+        return torch.addcmul(self.loc, self.variance.sqrt(), base_samples)
+
+
+def marginal_normal(solution: Solution, X: Tensor) -> KrigingNormal:
+    """The posterior of an unbatched model at ``batch x 1 x d`` points, worked out as one set."""
+    x = solution.scaling.inputs(X.flatten(0, -2))
+    mean, variance, _ = marginals(solution, [x], False)
+    return _OnePointNormal(
+        mean.view(X.shape[:-1]), DiagLinearOperator(variance.reshape(X.shape[:-1]))
+    )
 
 
 class MultitaskKrigingNormal(MultitaskMultivariateNormal, KrigingNormal):

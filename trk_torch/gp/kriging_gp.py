@@ -25,6 +25,7 @@ from trk_torch.gp.distributions import (
     TrainingPrior,
     averaged_normal,
     kriging_normal,
+    marginal_normal,
 )
 from trk_torch.gp.solved_gp import SolvedGP
 
@@ -102,6 +103,8 @@ class KrigingGP(SolvedGP, FantasizeMixin):
             raise ValueError(f"X has {x.shape[-1]} columns. Pass the model's {d} inputs.")
         self._check_levels(x)
         system, average = (solution := self._solved()).system, solution.average
+        if x.shape[-2] == 1 and self.train_targets.dim() == 1:
+            return marginal_normal(solution, x)
         if average is None:
             return kriging_normal(system, solution.scaling, x)
         return averaged_normal(
