@@ -26,6 +26,14 @@ def is_followed(*tensors: Tensor) -> bool:
     )
 
 
+def contents(tensors: list[Tensor]) -> list[bytes]:
+    """The bytes of tensors that ``torch.func`` does not have, even from within its transforms."""
+    with torch._C._DisableFuncTorch():
+        if not tensors[0].is_cpu:  # Then one wait for the device does for all.
+            tensors = [torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu()]
+        return [tensor.detach().numpy().tobytes() for tensor in tensors]
+
+
 @contextmanager
 def untraced() -> Iterator[None]:
     """Work whose results a ``torch.jit`` trace takes as constants."""

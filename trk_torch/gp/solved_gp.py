@@ -19,7 +19,7 @@ from trk_torch.core.levels import Levels
 from trk_torch.core.likelihood import degrees_of_freedom, evaluate
 from trk_torch.core.parameters import NO_NUGGET, Parameters
 from trk_torch.core.theta_fitter import USUAL_START
-from trk_torch.core.tracing import is_recorded, is_transformed, untraced
+from trk_torch.core.tracing import contents, is_recorded, is_transformed, untraced
 from trk_torch.data.repeats import find_repeats
 from trk_torch.data.sample import check_conflicts
 from trk_torch.gp.modules import (
@@ -249,12 +249,8 @@ class SolvedGP(BatchedMultiOutputGPyTorchModel, ExactGP):
             parts += [*shapes._parameters.values(), shapes.weights]
         if is_transformed(parts[0]) and not is_recorded():
             return [object()]  # They cannot be read, and equal no others.
-        if not parts[0].is_cpu:  # Then one wait for the device does for all.
-            parts = [torch.cat([part.detach().flatten() for part in parts]).cpu()]
         data = (self.train_inputs[0], self.train_targets)
-        return [part.detach().numpy().tobytes() for part in parts] + [
-            0 if part.is_inference() else part._version for part in data
-        ]
+        return [*contents(parts), *(0 if part.is_inference() else part._version for part in data)]
 
     def _solve(self, values: list[Any]) -> Solution:
         # What is cached must be usable under autograd later, even if this is inference mode.
