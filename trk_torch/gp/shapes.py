@@ -25,6 +25,7 @@ from trk_torch.surrogate.average import Ensemble, lead_mask
 _OPTIONS = {
     "trend": ("auto", "constant", "linear", "quadratic"),
     "warp": ("auto", "none", "inputs", "output", "both"),
+    "outputs": ("auto", "separate", "shared"),
 }
 
 
@@ -37,8 +38,8 @@ class Shapes(Module):
     """The parameters of the leading shape that ``Shaping`` and ``Placing`` name, and these buffers.
 
     Attributes:
-        options: ``batch x 5`` codes of the configuration's trend, warp and kernel (-1 is "auto"),
-            and its bounds on theta.
+        options: ``batch x 6`` codes of the configuration's trend, warp, outputs and kernel (-1 is
+            "auto"), and its bounds on theta.
         x_range: ``batch x 2 x d`` least value and span of each standardised input.
         y_range: ``batch x 2 x 1``, the same for the output.
         input_limit: ``batch x d`` greatest strength of each of the leading shape's input warps.
@@ -108,6 +109,7 @@ class Shapes(Module):
         learned: dict[str, list[Any]] = {
             "trend": [auto.trend],
             "kernel": [auto.kernel, "additive"],
+            "outputs": [auto.outputs],
             "theta_bounds": [auto.theta_bounds],
         }
         usual = {
