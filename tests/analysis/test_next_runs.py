@@ -12,6 +12,7 @@ from tests.support import points
 from trk_torch.analysis.relations import find_relations
 from trk_torch.cli import main
 from trk_torch.cli.requests import read_limits
+from trk_torch.gp.skewed import Skewed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model is sure")
 X = pd.DataFrame(points(25).numpy(), columns=["a", "b"])
@@ -37,6 +38,18 @@ def test_the_least_mass_within_a_limit(model):
         found["limits_chance"], stats.norm.cdf(0.5, run.mean[:, 1], run.std[:, 1]), atol=1e-3
     )
     assert torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_samples_and_chances_keep_a_warps_skew(outputs):
+    x = points(12)
+    y = (4 * torch.sin(6 * x).cumsum(-1)).exp()[:, -outputs:]
+    fitted, Z = trk.fit(x, y, penalty=None, config=trk.Config(warp="output")), points(1, seed=1)
+    lower, upper = (end.view(-1) for end in fitted.predict(Z, True).interval(0.8))
+    assert_allclose(Skewed(fitted).below(Z, upper), 0.9, atol=1e-6)
+    samples = Skewed(fitted).posterior(Z).rsample(torch.Size([4000]))
+    assert_allclose((samples < lower).double().mean(0), 0.1, atol=0.02)
+    assert ((fitted.posterior(Z).rsample(torch.Size([4000])) < lower).double().mean(0) > 0.15).any()
 
 
 def test_two_objectives_spread_along_the_front(model):

@@ -14,7 +14,9 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective import is_non_dominated
 from torch import Tensor
 
-_FRONT_SAMPLES = 64
+from trk_torch.gp.skewed import Skewed
+
+_SAMPLES, _FRONT_SAMPLES = 256, 64
 # The reference point lies this share of the front's extent, or of the runs' spread, behind it.
 _MARGIN = 0.1
 
@@ -24,6 +26,7 @@ class Goals(NamedTuple):
 
     Attributes:
         model: The model.
+        sampled: The same, with any skew that its Gaussian posterior lacks.
         runs: ``n x d`` inputs of the runs so far.
         signs: ``m``; 1 to maximise, -1 to minimise, and otherwise 0.
         limits: ``2 x m`` lower and upper limits, which may be infinite.
@@ -32,6 +35,7 @@ class Goals(NamedTuple):
     """
 
     model: Model
+    sampled: Model
     runs: Tensor
     signs: Tensor
     limits: Tensor
@@ -42,14 +46,25 @@ class Goals(NamedTuple):
     def of(cls, model: Model, runs: Tensor, signs: Tensor, limits: Tensor) -> "Goals":
         fitted, _ = _moments(model, runs, False)
         spread = fitted.std(0, correction=0)
-        return cls(model, runs, signs, limits, fitted, torch.where(spread > 0, spread, 1.0))
+        return cls(
+            model,
+            Skewed.of(model),
+            runs,
+            signs,
+            limits,
+            fitted,
+            torch.where(spread > 0, spread, 1.0),
+        )
 
     def chance(self, X: Tensor) -> Tensor:
         """The probability that a run at each of ``k x d`` points meets every limit."""
         if not self.limits.isfinite().any():
             return torch.ones_like(X[:, 0])
-        mean, variance = _moments(self.model, X, True)
-        below, above = torch.special.ndtr((self.limits.unsqueeze(1) - mean) / variance.sqrt())
+        if isinstance(self.sampled, Skewed):
+            below, above = (self.sampled.below(X, ends) for ends in self.limits)
+        else:
+            mean, variance = _moments(self.model, X, True)
+            below, above = torch.special.ndtr((self.limits.unsqueeze(1) - mean) / variance.sqrt())
         return (above - below).prod(-1)
 
     def excess(self, outputs: Tensor) -> Tensor:
@@ -60,7 +75,9 @@ class Goals(NamedTuple):
         """The expected fall in the least ``excess``."""
         objective = GenericMCObjective(lambda samples, X: -self.excess(samples))
         best = -self.excess(self.fitted).min()
-        return qLogExpectedImprovement(self.model, best, objective=objective, X_pending=pending)
+        return qLogExpectedImprovement(
+            self.sampled, best, sampler=_sampler(_SAMPLES), objective=objective, X_pending=pending
+        )
 
     def improvement(self, pending: Tensor | None) -> AcquisitionFunction:
         """The expected gain within the limits, in one objective or the hypervolume of several."""
@@ -69,7 +86,9 @@ class Goals(NamedTuple):
         if gains.shape[-1] == 1:
             best = gains[meets].max() if meets.any() else gains.min() - 1
             single = GenericMCObjective(lambda samples, X: self._gains(samples)[..., 0])
-            return qLogExpectedImprovement(self.model, best, objective=single, **options)
+            return qLogExpectedImprovement(
+                self.sampled, best, sampler=_sampler(_SAMPLES), objective=single, **options
+            )
 
         front, reference = self.runs[:1], gains.amin(0) - 1
         if meets.any():
@@ -79,10 +98,10 @@ class Goals(NamedTuple):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to compile")  # It only costs some speed.
             return qLogNoisyExpectedHypervolumeImprovement(
-                self.model,
+                self.sampled,
                 reference,
                 front,
-                SobolQMCNormalSampler(torch.Size([_FRONT_SAMPLES])),
+                _sampler(_FRONT_SAMPLES),
                 GenericMCMultiOutputObjective(lambda samples, X: self._gains(samples)),
                 alpha=get_default_partitioning_alpha(gains.shape[-1]),
                 cache_root=False,
@@ -99,6 +118,10 @@ class Goals(NamedTuple):
             return lambda Y: (2 * side - 1) * (Y[..., k] - self.limits[side, k]) / self.units[k]
 
         return [beyond(*place) for place in self.limits.isfinite().nonzero().tolist()]
+
+
+def _sampler(count: int) -> SobolQMCNormalSampler:
+    return SobolQMCNormalSampler(torch.Size([count]))
 
 
 @torch.no_grad()

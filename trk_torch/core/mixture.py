@@ -22,6 +22,7 @@ _ROOT_WEIGHTS = (0.2401231786050127, 0.030757123967586496, 0.000548268855972217)
 NODES = (0.0, *_ROOTS, *(-root for root in _ROOTS))
 NODE_WEIGHTS = (16 / 35, *_ROOT_WEIGHTS, *_ROOT_WEIGHTS)
 _BISECTIONS = 30
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Mixture(NamedTuple):
@@ -81,12 +82,29 @@ class Mixture(NamedTuple):
         """The ``batch x k`` prediction, and its variance with the shapes' disagreement."""
         return pool(self.weights, *self.parts())
 
-    def quantile(self, z: float) -> Tensor:
-        """The ``batch x k`` outputs whose probability is that of z under the standard normal."""
+    @property
+    def _deviation(self) -> Tensor:
+        """That of each warped output, with the known variance carried through the warp."""
         variance = self._warped_variance
         if self.known is not None:
             variance = variance + self.known * self.warp.slope(self.warp.inverse(self.centre)) ** 2
-        deviation = variance.sqrt()
+        return variance.sqrt()
+
+    def sample(self, z: Tensor) -> Tensor:
+        """Outputs from ``samples x batch x k`` standard normal draws. The shapes take turns."""
+        turn = (_GOLDEN * torch.arange(1, len(z) + 1, dtype=z.dtype, device=z.device)).frac()
+        turn, ends = turn.view(-1, *[1] * z.dim()), self.weights.cumsum(-2)
+        chosen = (turn >= ends - self.weights) & (turn < ends)
+        return (chosen * self.warp.inverse(self.centre + z.unsqueeze(-2) * self._deviation)).sum(-2)
+
+    def cdf(self, y: Tensor) -> Tensor:
+        """The probabilities of outputs below ``batch x k`` values."""
+        z = (self.warp(y.unsqueeze(-2)) - self.centre) / self._deviation
+        return (self.weights * torch.special.ndtr(z)).sum(-2)
+
+    def quantile(self, z: float) -> Tensor:
+        """The ``batch x k`` outputs whose probability is that of z under the standard normal."""
+        deviation = self._deviation
         each = self.warp.inverse(self.centre + z * deviation)
         if each.shape[-2] == 1:
             return each.squeeze(-2)
