@@ -34,7 +34,7 @@ MOVED = {
     "sensitivity": ("analysis.sensitivity",),
     "storage": ("model.storage", "model.trk_model"),
     "summary": ("model.summary",),
-    "training": ("tuning.one_output",),
+    "training": ("tuning.batch",),
     "tuning.sample": ("data.sample",),
 }
 _RENAMED = {

@@ -11,7 +11,7 @@ from trk_torch.core.config import Config
 from trk_torch.data.categories import inferred_columns
 from trk_torch.data.checks import Device
 from trk_torch.model.fit import fit
-from trk_torch.tuning.one_output import PenaltyOption
+from trk_torch.tuning.batch import PenaltyOption
 
 
 class TRKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):

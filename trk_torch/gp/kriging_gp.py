@@ -27,10 +27,10 @@ from trk_torch.gp.distributions import (
     kriging_normal,
     marginal_normal,
 )
-from trk_torch.gp.solved_gp import SolvedGP
+from trk_torch.gp.hooked_gp import HookedGP
 
 
-class KrigingGP(SolvedGP, FantasizeMixin):
+class KrigingGP(HookedGP, FantasizeMixin):
     """The part of ``TRKModel`` that knows nothing of penalties or fitting."""
 
     @property

@@ -7,7 +7,7 @@ from trk_torch.core.config import Config
 from trk_torch.data.checks import Device
 from trk_torch.data.training import data_with_gaps
 from trk_torch.model.trk_model import TRKModel
-from trk_torch.tuning.one_output import PenaltyOption
+from trk_torch.tuning.batch import PenaltyOption
 
 
 def fit(

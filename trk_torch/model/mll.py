@@ -16,8 +16,8 @@ from trk_torch.core.objective import penalize
 from trk_torch.core.penalties import Penalty, Weights
 from trk_torch.gp.distributions import TrainingPrior
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.tuning.batch import PenaltyOption, check_penalty
 from trk_torch.tuning.fold_models import thetas_of
-from trk_torch.tuning.one_output import PenaltyOption, check_penalty
 
 
 class _Default(Enum):

@@ -17,7 +17,7 @@ from trk_torch.data.messages import Message
 from trk_torch.data.training import TrainingData
 from trk_torch.gp.kriging_gp import KrigingGP
 from trk_torch.surrogate.prediction import Prediction
-from trk_torch.tuning.one_output import PenaltyOption, Report, check_penalty
+from trk_torch.tuning.batch import PenaltyOption, Report, check_penalty
 
 # Every number of the code of a penalty that is still to be tuned.
 _UNTUNED = -1.0

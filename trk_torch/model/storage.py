@@ -21,9 +21,9 @@ from trk_torch.files import write_atomically
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.surrogate.file import FORMAT, VERSION, read_file, reading
 from trk_torch.surrogate.prediction import Columns
+from trk_torch.tuning.batch import PenaltyOption, Report
 from trk_torch.tuning.evidence import ShapeResult
 from trk_torch.tuning.gscv import GSCV
-from trk_torch.tuning.one_output import PenaltyOption, Report
 from trk_torch.tuning.validation import GSCVResult
 
 Model = TypeVar("Model", bound=PenalizedGP)

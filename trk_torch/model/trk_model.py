@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -18,8 +18,6 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from trk_torch.core.config import Config
-from trk_torch.core.parameters import Parameters
-from trk_torch.core.penalties import Penalty
 from trk_torch.data.categories import named_levels
 from trk_torch.data.checks import (
     Device,
@@ -31,24 +29,20 @@ from trk_torch.data.checks import (
 )
 from trk_torch.data.failures import numbered_as
 from trk_torch.data.messages import FitWarning, Wording
-from trk_torch.data.sample import Sample, check_size, without_zero_noise
+from trk_torch.data.sample import check_size, without_zero_noise
 from trk_torch.data.training import TrainingData, data_with_gaps, training_data
 from trk_torch.gp import sample_paths  # noqa: F401 (it registers itself with BoTorch)
 from trk_torch.gp.prediction import predict_with_transforms
 from trk_torch.model import export, storage, summary
-from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.mll import MODELS_OWN, PenalizedMarginalLogLikelihood
 from trk_torch.model.overview import is_wide, overview
 from trk_torch.model.penalized_gp import PenalizedGP
+from trk_torch.model.training import fit_model
 from trk_torch.surrogate.prediction import Prediction, predict_one
 from trk_torch.surrogate.solution import Solution
-from trk_torch.tuning.average import FittedAverage, stack_averages
-from trk_torch.tuning.one_output import (
+from trk_torch.tuning.batch import (
     PenaltyOption,
-    refit_output,
 )
-from trk_torch.tuning.outputs import fit_outputs
-from trk_torch.tuning.validation import squared_scores
 
 
 class TRKModel(PenalizedGP):
@@ -279,87 +273,9 @@ class TRKModel(PenalizedGP):
             mll = PenalizedMarginalLogLikelihood(self.likelihood, self)
         return -mll(self.forward(*self.train_inputs), self.train_targets)
 
-    @torch.inference_mode(False)
     def _fit(self, progress: bool | None, previous: Self | None = None) -> None:
-        if self.variance_scale.shape != self.train_targets.shape[:-1]:
-            raise ValueError("A batch of fantasies shares one theta. Fit a new model to each.")
-        samples, m = self._samples(), self.num_outputs
-        if previous is None:
-            sets = (slice(first, first + m) for first in range(0, len(samples), m))
-            results = [
-                fit
-                for own in sets
-                for fit in fit_outputs(samples[own], self._options[own], progress)
-            ]
-        else:
-            starts = previous._fit_parameters().pack().detach().view(len(samples), -1)
-            fixed = cast(list[Penalty | None], previous._penalties())
-            earlier = zip(
-                samples, starts, fixed, previous.variance_scale.flatten().tolist(), strict=True
-            )
-            results = [refit_output(*each) for each in earlier]
-
-        self._standardize()
-        points, penalties, scales, reports, averages = zip(*results, strict=True)
-        if self.config.averages:
-            self._hold(averages)
-        found = torch.stack(points).view(*self.variance_scale.shape, -1)
-        self._set_fit_parameters(Parameters.unpack(found, self._width))
-        self.variance_scale.copy_(found.new_tensor(scales).view_as(self.variance_scale))
-        self._write_penalties(penalties)
-        self._reports = list(reports)
-        left_out = self.eval().leave_one_out()
-        if self.config.calibrate and not isinstance(self._options[0], Penalty | None):
-            self._share_calibration(left_out, [report.shared for report in reports])
-        findings = diagnose(self, samples, left_out)
-        self._reports = [
-            replace(report, notes=(*report.notes, *found)) if found else report
-            for report, found in zip(reports, findings, strict=True)
-        ]
-        self._warn(stacklevel=6)
-
-    def _share_calibration(self, left_out: Prediction, shared: list[bool]) -> None:
-        """Divide the common factor among the outputs, as their leave-one-out errors ask."""
-        if not any(shared):
-            return
-        mean, std = map(self._columns.given, (left_out.mean, left_out.std))
-        scores = squared_scores(self.train_targets - mean, std.square()).nanmean(-1).nan_to_num(0)
-        usual = scores.masked_fill(scores < 1e-3, torch.nan).nanmean(-1, keepdim=True).nan_to_num(1)
-        own = (self.variance_scale * scores / usual.clamp_max(1)).clamp_min(1)
-        mask = own.new_tensor(shared, dtype=torch.bool).view_as(own)
-        self.variance_scale.copy_(torch.where(mask, own, self.variance_scale))
-        self._solved()
-
-    def _samples(self) -> list[Sample]:
-        """The rows that each output, of each batch member, has a value in."""
-        X, y, y_var = self._inputs().detach(), self.train_targets.detach(), self._known_noise
-        X, y = X.reshape(-1, *X.shape[-2:]), y.reshape(-1, y.shape[-1])
-        numbers, samples = self._table_rows, []
-        size = len(numbers) + (len(self._failures.rows) if self._failures else 0)
-        for index, present in enumerate(~y.isnan()):
-            rows = present.nonzero().flatten()
-            variances = None if y_var is None else y_var.reshape(y.shape)[index, rows]
-            groups = None if self._groups is None else self._groups[rows.cpu()]
-            sample = Sample.of(
-                X[index, rows], y[index, rows], variances, self.config, groups, self._levels
-            )
-            if len(rows) < size:
-                sample = sample._replace(
-                    table_rows=[numbers[row] for row in rows.tolist()], table_size=size
-                )
-            samples.append(sample)
-        return samples
-
-    def _hold(self, averages: Sequence[FittedAverage]) -> None:
-        """Keep the outputs' shapes, and limit the warps to those of each leading shape."""
-        shapes, batch = self.shapes, self.variance_scale.shape
-        kernels, points, weights = stack_averages(averages)
-        shapes.hold(kernels, points.view(*batch, *points.shape[1:]), weights.view(*batch, -1))
-        leads = [average.lead for average in averages]
-        for limit, part in ((shapes.input_limit, "inputs"), (shapes.output_limit, "output")):
-            limit.mul_(
-                limit.new_tensor([lead.warp in (part, "both") for lead in leads]).view(*batch, 1)
-            )
+        fit_model(self, progress, previous)
+        self._warn(stacklevel=5)
 
     def _publish(self, solution: Solution) -> None:
         super()._publish(solution)

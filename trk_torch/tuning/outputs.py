@@ -9,9 +9,9 @@ import torch
 from trk_torch.core.memory import available_bytes, budget_bytes, descent_bytes
 from trk_torch.data.sample import Sample
 from trk_torch.tuning.average import SHAPES
+from trk_torch.tuning.batch import FittedOutput, PenaltyOption, fit_batch
 from trk_torch.tuning.folds import FOLDS
 from trk_torch.tuning.gscv import GSCV
-from trk_torch.tuning.one_output import FittedOutput, PenaltyOption, fit_batch
 
 # Up to this many outputs, "auto" fits each alone. With more, it tries this many alone.
 _FEW_OUTPUTS, _PROBES = 8, 5
