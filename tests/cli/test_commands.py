@@ -140,6 +140,15 @@ def test_demo(run):
     assert plain != tuned
 
 
+def test_check_tells_a_right_device_from_a_wrong_one(run, monkeypatch):
+    assert run("check --device cpu:0 --rows 20").out.count("speed-up") == 5
+    fit = trk.fit
+    monkeypatch.setitem(
+        vars(trk), "fit", lambda X, Y, device, **_: fit(X, Y + (device != "cpu"), penalty=None)
+    )
+    assert "differs from the CPU" in run("check --device cpu:0 --rows 20", 1).err
+
+
 def test_benchmark_prints_ours_beside_the_papers(run):
     out, _ = run("benchmark --problems sphere --models UK --repeats 2 -o results.csv")
     rmse = pd.read_csv("results.csv")["rmse"]
@@ -165,6 +174,7 @@ def test_benchmark_prints_ours_beside_the_papers(run):
         ("suggest wing.trk --minimize drag -n 0", "-n=0"),
         ("report wing.trk -o sheet.doc", ".png, .svg or .pdf"),
         ("predict wing.trk runs.csv -o out.xlsx", ".csv"),
+        ("check --device cuda:99", "not available"),
         ("benchmark --models TRK", "'TR-RK'"),
         ("fit runs.csv", "--target"),
     ],

@@ -105,6 +105,10 @@ def _parser() -> argparse.ArgumentParser:
 
     command("demo", "fit the borehole function, by default and by plain Kriging")
 
+    check = command("check", "compare a GPU's answers and speed with the CPU's")
+    check.add_argument("--device", default="cuda", help="default: cuda")
+    check.add_argument("--rows", type=int, default=300, help="of the test data (default 300)")
+
     benchmark = command("benchmark", "rerun the comparisons of Xie and Lu (2024)")
     benchmark.add_argument("--full", action="store_true", help="the paper's whole protocol")
     benchmark.add_argument("--problems", help="default: the paper's twelve", **several)

@@ -179,6 +179,27 @@ def demo(arguments: Namespace) -> None:
         print(f"  {label:<14} {errors(y_test, fitted.predict(X_test).mean).rmse:.4g}")
 
 
+def check(arguments: Namespace) -> None:
+    from trk_torch.cli.device_check import TOLERANCE, compare
+
+    if arguments.rows < 20:
+        raise ValueError(f"--rows {arguments.rows} is not usable. Pass an integer of at least 20.")
+    wrong = []
+    for name, difference, on_cpu, on_device in compare(arguments.device, arguments.rows):
+        print(
+            f"{name:<18}differs by {difference:.0e}   cpu {on_cpu:.2f} s   {arguments.device} "
+            f"{on_device:.2f} s   speed-up {on_cpu / on_device:.1f}",
+            flush=True,
+        )
+        wrong += [] if difference <= TOLERANCE else [name]
+    if wrong:
+        raise ValueError(
+            f"{arguments.device} differs from the CPU by over {TOLERANCE} standard deviations in: "
+            f"{', '.join(wrong)}. Use --device cpu, and report this with your torch version."
+        )
+    print(f"Every answer is within {TOLERANCE} standard deviations of the CPU's.")
+
+
 def benchmark(arguments: Namespace) -> None:
     from trk_torch.paper import MODELS, PAPER_PROBLEMS, protocol
 
