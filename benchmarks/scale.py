@@ -37,7 +37,7 @@ def fit(n, d, penalty):
 def predict(n, points):
     model, borehole = trk.fit(*data(n, 8), penalty=None), PROBLEMS["borehole"]
     Z = np.random.default_rng(1).uniform(borehole.lower, borehole.upper, (points, 8))
-    return lambda: model.predict(Z)
+    return lambda: model.predict(Z).std
 
 
 def refusal(n):
@@ -63,6 +63,7 @@ def measure(prepare, *arguments):
 if __name__ == "__main__":
     cases = {
         **{f"Default fit, n = {n:,}, d = {d}": (fit, n, d, "auto") for n, d in SIZES},
+        "Default fit, n = 5,000, d = 8": (fit, 5000, 8, "auto"),
         **{f"Ridge GSCV, n = {n:,}, d = {d}": (fit, n, d, "ridge") for n, d in SIZES},
         "Predict 1,000,000 points, n = 200": (predict, 200, 10**6),
         "Refuse n = 200,000": (refusal, 200_000),

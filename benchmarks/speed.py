@@ -1,17 +1,23 @@
 """Time trk_torch beside its peers, in one process. Run it while the machine is otherwise idle.
 
-python benchmarks/speed.py [--device cuda] [--only gscv default large predict]
+python benchmarks/speed.py [--device cuda] [--only gscv default large predict calls start outputs]
 """
 
 import argparse
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
+import timeit
 import warnings
 from functools import partial
 
 import numpy as np
 import peers
 import torch
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from torch.profiler import ProfilerActivity, profile
 
 import trk_torch as trk
@@ -97,13 +103,64 @@ def large(fit):
 
 def predict(fit):
     (X, y), (points, _) = PROBLEMS["borehole"].sample(200), PROBLEMS["borehole"].sample(100_000, 1)
-    print(f"100,000 points, n = 200: ours {seconds(partial(fit(X, y).predict, points)):.2f} s")
+    ours = seconds(partial(mean_and_std, fit(X, y), points))
+    print(f"100,000 points, n = 200: ours {ours:.2f} s")
     for name, peer in peers.PEERS.items():
         print(f"  {name} {seconds(partial(peer(X, y), points)):.2f} s")
 
 
+def calls(fit):
+    """One point beside scikit-learn, and the mean alone beside the mean and the deviation."""
+    for name in ("borehole", "langermann"):
+        X, y = PROBLEMS[name].sample(60)
+        theirs = GaussianProcessRegressor(
+            ConstantKernel() * RBF(np.ones(X.shape[1])), normalize_y=True
+        )
+        models, point = [model.fit(X, y) for model in (trk.TRKRegressor(), theirs)], 1.001 * X[:1]
+        for std in (False, True):
+            a, b = (min(timeit.repeat(partial(m.predict, point, std), number=100)) for m in models)
+            print(f"{name}, one point, return_std={std}: {1e4 * a:.0f} µs, {a / b:.2f} of theirs")
+    (X, y), (points, _) = PROBLEMS["borehole"].sample(1000), PROBLEMS["borehole"].sample(20_000, 1)
+    for label, model in (("default", fit(X, y)), ("fixed", fit(X, y, penalty=trk.Ridge(0.1)))):
+        mean = seconds(partial(model.predict, points))
+        both = seconds(partial(mean_and_std, model, points))
+        print(f"20,000 points, n = 1,000, {label} shape: mean {mean:.2f} s, both {both:.2f} s")
+
+
+def mean_and_std(model, points):
+    prediction = model.predict(points)
+    return prediction.mean, prediction.std
+
+
+def start(fit):
+    """trk predict of a small file beside importing torch."""
+    X, y = PROBLEMS["borehole"].sample(60)
+    with tempfile.TemporaryDirectory() as folder:
+        fit(X, y).save(f"{folder}/model.trk")
+        np.savetxt(f"{folder}/points.txt", X[:10])
+        commands = ["-m", "trk_torch", "predict", "model.trk", "points.txt"], ["-c", "import torch"]
+        run = partial(subprocess.run, cwd=folder, capture_output=True, check=True)
+        ours, theirs = np.median(
+            [[seconds(partial(run, [sys.executable, *c]), 1) for c in commands] for _ in range(7)],
+            0,
+        )
+    print(f"trk predict {ours:.2f} s, {ours / theirs:.2f} of importing torch")
+
+
+def outputs(fit):
+    """Twenty separate outputs in one fit, beside one after another."""
+    random = np.random.default_rng(0)
+    for n, d in ((30, 2), (60, 4), (60, 8)):
+        X, (first, second) = random.random((n, d)), random.normal(size=(2, d, 20))
+        Y, ratios = np.sin(2 * X @ first) + np.exp(X @ second / 2), []
+        for config in (trk.Config.auto(outputs="separate"), trk.Config()):
+            one_by_one = sum(seconds(partial(fit, X, y, config=config), 1) for y in Y.T)
+            ratios.append(one_by_one / seconds(partial(fit, X, Y, config=config), 1))
+        print(f"n = {n}, d = {d}: {ratios[0]:.1f} times faster, or {ratios[1]:.1f} with Config()")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gscv, default, large, predict)}
+    parts = {part.__name__: part for part in (gscv, default, large, predict, calls, start, outputs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="where trk_torch works; peers use the CPU")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
