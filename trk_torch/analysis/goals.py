@@ -67,6 +67,13 @@ class Goals(NamedTuple):
             below, above = torch.special.ndtr((self.limits.unsqueeze(1) - mean) / variance.sqrt())
         return (above - below).prod(-1)
 
+    def covariances(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised ``m x k x k`` covariances at some points, and ``m x k`` runs' noise."""
+        parts: list[Any] = [self.model.subset_output([k]) for k in range(len(self.units))]
+        joint = torch.stack([part.posterior(X).distribution.covariance_matrix for part in parts])
+        noise = (_moments(self.model, X, True)[1].T - joint.diagonal(dim1=-2, dim2=-1)).clamp_min(0)
+        return joint / self.units[:, None, None] ** 2, noise / self.units[:, None] ** 2
+
     def excess(self, outputs: Tensor) -> Tensor:
         """How far ``... x m`` outputs are beyond the limits, in all."""
         return ((outputs - outputs.clamp(*self.limits)).abs() / self.units).sum(-1)

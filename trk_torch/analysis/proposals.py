@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -13,6 +12,8 @@ from trk_torch.analysis.goals import Goals
 from trk_torch.analysis.space import Space
 
 _POOL, _STARTS, _STEPS = 1024, 8, 60
+# The points whose joint covariance is formed.
+_JOINT = 512
 # As shares of the box's sides: a proposal this near another, or a finished run, repeats it.
 _SAME_PROPOSAL, _SAME_RUN = 1e-3, 1e-6
 # Below this chance, a run is not likely to meet the limits.
@@ -81,15 +82,10 @@ class Search:
     @torch.no_grad()
     def explore(self, goals: Goals, count: int, pool: Tensor) -> None:
         """Choose the runs that most reduce the variance, where the limits are likely to be met."""
-        chance, covariances, noises = goals.chance(pool), [], []
-        pool = pool[(chance + 1e-3 * torch.rand_like(chance)).argsort(descending=True)[:_POOL]]
         chance = goals.chance(pool)
-        for k, unit in enumerate(goals.units):
-            function: Any = goals.model.posterior(pool, [k] if len(goals.units) > 1 else None)
-            run: Any = goals.model.posterior(pool, [k] if len(goals.units) > 1 else None, True)
-            covariances.append(function.distribution.covariance_matrix / unit**2)
-            noises.append((run.variance - function.variance)[:, 0].clamp_min(0) / unit**2)
-        covariance, noise = torch.stack(covariances), torch.stack(noises)
+        likeliest = (chance + 1e-3 * torch.rand_like(chance)).argsort(descending=True)[:_JOINT]
+        pool, chance = pool[likeliest], chance[likeliest]
+        covariance, noise = goals.covariances(pool)
         # Without this, the best second run lies next to the first, and measures its slope.
         noise = noise + _BLUR * covariance.diagonal(dim1=-2, dim2=-1)
         for _ in range(count):
