@@ -1,5 +1,6 @@
 """The shortcuts give what the long way does."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -46,5 +47,5 @@ def test_the_deviations_wait_until_they_are_read_and_are_those_of_the_call(monke
         found = model.predict(Z)
     Z += 1
     model.load_state_dict(trk.fit(*sample(seed=1)).state_dict())
-    for each in (found, pickle.loads(pickle.dumps(found))):
+    for each in (found, pickle.loads(pickle.dumps(found)), dataclasses.replace(found)):
         torch.testing.assert_close((each.mean, each.std), (expected.mean, expected.std))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -87,27 +87,28 @@ class _MeanFirst(Prediction):
     _rest: Callable[[], Prediction]
     _std: Callable[[], Any] | None
 
-    def __init__(
-        self, mean: Any, rest: Callable[[], Prediction], std: Callable[[], Any] | None = None
-    ) -> None:
-        vars(self).update(mean=mean, _rest=rest, _std=std)
-
-    @cached_property
-    def _whole(self) -> Prediction:
-        return self._rest()
+    @classmethod
+    def of(
+        cls, mean: Any, rest: Callable[[], Prediction], std: Callable[[], Any] | None = None
+    ) -> Prediction:
+        """``std`` is a quicker way to that of ``rest``."""
+        prediction = cls.__new__(cls)
+        vars(prediction).update(mean=mean, _rest=cache(rest), _std=std)
+        return prediction
 
     @cached_property
     def std(self) -> Any:
-        return self._whole.std if self._std is None else self._std()
+        return self._rest().std if self._std is None else self._std()
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        return self._whole.interval(level)
+    @cached_property
+    def _quantile(self) -> Any:
+        return self._rest()._quantile
 
     def __repr__(self) -> str:
-        return repr(self._whole)
+        return repr(Prediction(self.mean, self.std))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prediction, (self.mean, self.std, self._whole._quantile)
+        return Prediction, (self.mean, self.std, self._quantile)
 
 
 def predict(solution: Solution, X: Tensor, columns: Columns, observation_noise: bool) -> Prediction:
@@ -117,7 +118,7 @@ def predict(solution: Solution, X: Tensor, columns: Columns, observation_noise: 
         return marginals(solution, chunks, observation_noise).prediction(columns)
     features = solution.features(chunks[0]) if len(chunks) == 1 else None
     mean = _joined([solution.mean(features or solution.features(x)) for x in chunks])
-    return _MeanFirst(
+    return _MeanFirst.of(
         columns.given(torch.addcmul(scaling.y_mean, mean, scaling.y_scale)),
         lambda: marginals(solution, chunks, observation_noise, features).prediction(columns),
     )
@@ -145,7 +146,7 @@ def predict_one(
         return values.swapaxes(-2, -1) if several else values
 
     adds = observation_noise or (solution.average and solution.average.blind_spots)
-    return _MeanFirst(given(mean), rest, None if adds else lambda: given(std()))
+    return _MeanFirst.of(given(mean), rest, None if adds else lambda: given(std()))
 
 
 def standard_chunks(solution: Solution, X: Tensor, several: bool) -> Sequence[Tensor]:
