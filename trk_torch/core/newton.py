@@ -94,9 +94,9 @@ def minimize(
         if give_up is not None and iteration >= _GRACE:
             worthwhile &= ~give_up(members, point, here, promised)
         going = worthwhile.nonzero().squeeze(-1)
+        if on_finished is not None:  # Even if none has, so that a progress bar's clock runs.
+            on_finished(len(members) - len(going))
         if len(going) < len(members):
-            if on_finished is not None:
-                on_finished(len(members) - len(going))
             members, point, radius, lower, upper, step, promised, *rest = (
                 part.index_select(0, going)
                 for part in (members, point, radius, lower, upper, step, promised, *here)
