@@ -3,7 +3,6 @@
 import io
 import os
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,10 +10,11 @@ from typing import Any
 
 import trk_torch as trk
 from trk_torch.cli.numbers import is_missing, parse
+from trk_torch.cli.points import filled_columns, find_inputs, predict_table
 from trk_torch.cli.requests import all_named, read_bounds, read_limits
 from trk_torch.cli.runs import Runs, find_columns, find_runs
-from trk_torch.cli.tables import Table, csv_text, find_name, read_table
-from trk_torch.cli.text_columns import fit_what_helps, predict_over_levels
+from trk_torch.cli.tables import Table, csv_text, read_table
+from trk_torch.cli.text_columns import fit_what_helps
 from trk_torch.cli.wording import CommandWording
 from trk_torch.files import write_atomically
 
@@ -58,25 +58,13 @@ def fit(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     _check_output(arguments.output, arguments.table, arguments.model)
     model = _load(arguments.model, arguments.device, trk.load_predictor)
-    names, levels = model.input_labels, model.levels
-    table = _read(arguments, names)
-    kept = [c for c, _ in enumerate(table.names) if not table.is_empty(c)]
-    numeric = [c for c in kept if table.is_numeric(c)]
-    found = _find_inputs(table, model, numeric, [c for c in kept if c not in numeric])
-    columns: list[list[Any]] = [
-        [None] * len(table.rows)
-        if name not in found
-        else table.levels(found[name], isinstance(levels[name][0], str))
-        if name in levels
-        else [table.number(row, found[name]) for row in table.rows]
-        for name in names
-    ]
-    X = list(map(list, zip(*columns, strict=True)))
-    absent = [k for k, name in enumerate(names) if name not in found]
+    table = _read(arguments, model.input_labels)
+    found = find_inputs(table, model)
     with CommandWording([row.number for row in table.rows]).applied():
-        parts = predict_over_levels(model, X, absent, arguments.level, arguments.with_noise)
-    inputs = [column for name, column in found.items() if name not in levels]
-    results = zip(*(part.reshape(len(X), -1).tolist() for part in parts), strict=True)
+        parts = predict_table(model, table, found, arguments.level, arguments.with_noise)
+    kept, numeric = filled_columns(table)
+    inputs = [column for name, column in found.items() if name not in model.levels]
+    results = zip(*(part.reshape(len(table.rows), -1).tolist() for part in parts), strict=True)
 
     def copied(cell: str, column: int) -> str | float:
         """Inputs and decimal commas become plain numbers. The rest is kept to the letter."""
@@ -97,31 +85,6 @@ def predict(arguments: Namespace) -> None:
         for row, result in zip(table.rows, results, strict=True)
     )
     _write(arguments.output, csv_text([[*(titles[c] for c in kept), *added], *lines]))
-
-
-def _find_inputs(table: Table, model: Any, numeric: list[int], words: list[int]) -> dict[str, int]:
-    """The column of each input, by name or else in order. A category may be absent."""
-    names, levels = model.input_labels, model.levels
-    texts = [name for name in levels if isinstance(levels[name][0], str | bool)]
-    numbers = [name for name in names if name not in texts]
-    unnamed = (table.header is None or model.input_names is None) and not set(names) <= set(
-        table.names
-    )
-    if unnamed and len(numeric) in (len(names), len(numbers)):
-        found = dict(zip(names if len(numeric) == len(names) else numbers, numeric, strict=True))
-        if len(words) == len(texts) == len(names) - len(found):
-            found |= zip(texts, words, strict=True)
-        order = ", ".join(sorted(found, key=found.__getitem__))
-        warnings.warn(f"Took the columns of {table.path} to be {order}.", stacklevel=1)
-    else:
-        columns = {name: find_name(name, table.names, table.path) for name in levels}
-        lacking = [name for name, column in columns.items() if column not in (*numeric, *words)]
-        needed = [name for name in names if name not in lacking] or names
-        found = {name: table.find(name) for name in needed}
-    if absent := [name for name in names if name not in found]:
-        text = f"{table.path} has no {', '.join(absent)}, so predictions average over the levels."
-        warnings.warn(text, stacklevel=1)
-    return found
 
 
 def suggest(arguments: Namespace) -> None:

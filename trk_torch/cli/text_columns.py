@@ -1,10 +1,8 @@
-"""Using a column of text where it helps, and predicting without it."""
+"""Using a column of text where it helps."""
 
 import math
 import warnings
 from collections.abc import Callable
-from statistics import NormalDist
-from typing import Any
 
 import trk_torch as trk
 from trk_torch.cli.runs import Runs
@@ -57,26 +55,3 @@ def _squared_errors(model: "trk.TRKModel") -> list[float]:
     misses = model.leave_one_out().mean.reshape(-1, len(tunings)).T - model.train_targets
     pairs = zip(tunings, misses.square().nanmean(-1).tolist(), strict=True)
     return [max(tuning.rmse**2 if tuning else otherwise, 1e-300) for tuning, otherwise in pairs]
-
-
-def predict_over_levels(
-    model: Any, X: list[list[Any]], absent: list[int], level: float, with_noise: bool
-) -> tuple[Any, ...]:
-    """The mean, deviation and interval, averaged over the runs' levels of the ``absent`` inputs."""
-    if not absent:
-        prediction = model.predict(X, with_noise)
-        return prediction.mean, prediction.std, *prediction.interval(level)
-    levels = [model.levels[model.input_labels[k]] for k in absent]
-    predictions = []
-    for values in model.original_inputs[:, absent].unique(dim=0).tolist():
-        for k, value, names in zip(absent, values, levels, strict=True):
-            for row in X:
-                row[k] = names[int(value)] if isinstance(names[0], str) else value
-        predictions.append(model.predict(X, with_noise))
-    predictions[0].interval(level)  # It checks the level.
-    mean = sum(each.mean for each in predictions) / len(predictions)
-    std = (
-        sum(each.std**2 + (each.mean - mean) ** 2 for each in predictions) / len(predictions)
-    ) ** 0.5
-    z = NormalDist().inv_cdf((1 + level) / 2)
-    return mean, std, mean - z * std, mean + z * std

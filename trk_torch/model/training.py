@@ -13,9 +13,7 @@ from trk_torch.model.diagnosis import diagnose
 from trk_torch.model.penalized_gp import PenalizedGP
 from trk_torch.surrogate.prediction import Prediction
 from trk_torch.tuning.average import FittedAverage, stack_averages
-from trk_torch.tuning.batch import (
-    refit_output,
-)
+from trk_torch.tuning.batch import refit_output
 from trk_torch.tuning.outputs import fit_outputs
 from trk_torch.tuning.validation import squared_scores
 

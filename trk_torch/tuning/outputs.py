@@ -26,35 +26,26 @@ def fit_outputs(
 ) -> list[FittedOutput]:
     """Fit the outputs of one data set."""
     sample, mode = samples[0], samples[0].config.outputs
-    obstacle = (
-        "known variances"
-        if sample.y_var is not None
-        else "a penalty for each output"
-        if any(o != options[0] for o in options)
-        else ""
-    )
-    if mode == "shared" and obstacle and len(samples) > 1:
-        raise ValueError(f"outputs='shared' cannot have {obstacle}. Use outputs='separate'.")
-    enough = len(samples) > (1 if mode == "shared" else _FEW_OUTPUTS)
-    if mode == "separate" or obstacle or not enough or (joint := _joint(samples)) is None:
+    can_share = sample.y_var is None and all(option == options[0] for option in options)
+    if mode == "shared" and len(samples) > 1 and not can_share:
+        raise ValueError(
+            "outputs='shared' takes one penalty, and no known variances. Use outputs='separate'."
+        )
+    wanted = {"separate": False, "shared": len(samples) > 1, "auto": len(samples) > _FEW_OUTPUTS}
+    if not (can_share and wanted[mode]) or (joint := _joint(samples)) is None:
         return fit_separately(samples, options, progress)
 
     together, used = joint
-    (shared,) = fit_batch([together], options[0], progress)
-    affordable = 32.0 * len(SHAPES) * len(sample.y) ** 2 * len(samples) < available_bytes(
-        sample.X.device
-    )
-    if mode == "auto" and affordable:
-        probes = _better_alone(samples, used, shared, options[0], progress)
-        if probes:
-            rest = [k for k in range(len(samples)) if k not in probes]
-            probes |= zip(
-                rest,
-                fit_separately([samples[k] for k in rest], options[: len(rest)], progress),
-                strict=True,
-            )
-            return [probes[k] for k in range(len(samples))]
-    return [shared._replace(report=replace(shared.report, shared=True))] * len(samples)
+    (shared,), fits = fit_batch([together], options[0], progress), {}
+    apart_bytes = 32.0 * len(SHAPES) * len(sample.y) ** 2 * len(samples)
+    if mode == "auto" and apart_bytes < available_bytes(sample.X.device):
+        fits = _better_alone(samples, used, shared, options[0], progress)
+    if not fits:
+        return [shared._replace(report=replace(shared.report, shared=True))] * len(samples)
+    rest = [k for k in range(len(samples)) if k not in fits]
+    others = fit_separately([samples[k] for k in rest], [options[k] for k in rest], progress)
+    fits |= zip(rest, others, strict=True)
+    return [fits[k] for k in range(len(samples))]
 
 
 def _joint(samples: Sequence[Sample]) -> tuple[Sample, list[int]] | None:
