@@ -25,7 +25,7 @@ def fit(
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
 ) -> TRKModel:
-    """Tune and fit a model. Each output is fitted as if it were alone.
+    """Tune and fit a model. See ``Config.outputs`` for how several outputs are fitted.
 
     Args:
         X: ``n x d`` inputs: a tensor, an array, a list of rows or a data frame.

@@ -52,7 +52,7 @@ class TRKModel(PenalizedGP):
 
     by default, on standardised inputs. Theta maximises the likelihood less a penalty, beta and
     sigma^2 follow from it, and predictions include the uncertainty of beta. Each output and batch
-    member has its own theta and penalty. The model is always float64.
+    member has its own theta and penalty, unless outputs share a shape. The model is always float64.
 
     Args:
         train_X: ``batch x n x d`` inputs.
