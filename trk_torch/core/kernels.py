@@ -218,6 +218,12 @@ class Additive(Kernel):
             return squares
         return self.levels.summed(squares.movedim(-3, -1)).movedim(-1, -3)
 
+    def _less(self, value: Tensor, gaps: Tensor) -> Tensor:
+        """A value less each D_k. It overwrites the gaps."""
+        if self.levels is None:
+            return torch.addcmul(value, gaps, gaps, value=-1, out=gaps)
+        return value - self._by_input(gaps.mul_(gaps))
+
     def __call__(self, left: Tensor, right: Tensor, interaction: Tensor | None = None) -> Tensor:
         assert interaction is not None
         rho = interaction.sigmoid()[..., None, None]
@@ -227,12 +233,9 @@ class Additive(Kernel):
                 right,
                 lambda gaps: _product(1 - rho + rho * torch.exp(-self._by_input(gaps * gaps))),
             )
+        log_rho, rest = rho.log(), 1 - rho
         return by_rows(
-            left,
-            right,
-            lambda gaps: (
-                self._by_input(gaps.mul_(gaps)).neg_().exp_().mul_(rho).add_(1 - rho).prod(-3)
-            ),
+            left, right, lambda gaps: self._less(log_rho, gaps).exp_().add_(rest).prod(-3)
         )
 
     def gram(self, points: Tensor, interaction: Tensor | None) -> Gram:
@@ -251,7 +254,7 @@ class Additive(Kernel):
         weighted = torch.stack([x.mT, torch.ones_like(x.mT)], -2)
         change, products, pulls = matrix * (-d * interaction.sigmoid().unsqueeze(-1)), [], []
         for rows, gaps in gaps_by_rows(points, points):
-            decay = self._by_input(gaps.mul_(gaps)).neg_().add_(logit).sigmoid_()
+            decay = self._less(logit, gaps).sigmoid_()
             change[:, rows] += decay.mul_(matrix[:, None, rows]).sum(1)
             decay = decay if levels is None else levels.widened(decay, 1)
             products.append(plain @ decay.mT)

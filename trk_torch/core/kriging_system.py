@@ -29,6 +29,7 @@ from trk_torch.core.likelihood import (
 from trk_torch.core.linalg import invert_lower, solve_triangular, times
 from trk_torch.core.parameters import Parameters, Placing
 from trk_torch.core.shared_outputs import unit_warp
+from trk_torch.core.tracing import is_followed
 from trk_torch.core.warps import Warp
 
 # The share of the output's variance from which the floor is no longer mere rounding.
@@ -239,7 +240,9 @@ class KrigingSystem(NamedTuple):
 
     def covariance_roots(self, k: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
         """V (``batch x n x q``) and U (``batch x p x q``) of the covariance's -V'V + U'U."""
-        explained = solve_triangular(self.cholesky_factor, (k * self.design.rows.unsqueeze(-2)).mT)
+        rows = self.design.rows.unsqueeze(-2)
+        k = k * rows if is_followed(k, self.weights) or k.is_inference() else k.mul_(rows)
+        explained = solve_triangular(self.cholesky_factor, k.mT)
         along = torch.einsum("...pn,...nq->...pq", self.orthonormal_trend, explained)
         return explained, along - solve_triangular(self.trend_factor, f.mT)
 

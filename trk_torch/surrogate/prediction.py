@@ -19,7 +19,7 @@ from trk_torch.core.tracing import is_followed, is_recorded
 from trk_torch.surrogate.solution import Solution
 
 # The entries of one chunk's correlations with the data. On a CPU they should stay in the cache.
-_CHUNK_ENTRIES = {"cpu": 2**19}
+_CHUNK_ENTRIES = {"cpu": 2**18}
 _ACCELERATOR_CHUNK_ENTRIES = 2**23
 _LEAST_CHUNK = 128
 
