@@ -4,7 +4,11 @@ import warnings
 from typing import Any, NamedTuple
 
 import torch
-from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
+from botorch.acquisition import (
+    AcquisitionFunction,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+)
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from botorch.acquisition.multi_objective.utils import get_default_partitioning_alpha
@@ -93,8 +97,13 @@ class Goals(NamedTuple):
         if gains.shape[-1] == 1:
             best = gains[meets].max() if meets.any() else gains.min() - 1
             single = GenericMCObjective(lambda samples, X: self._gains(samples)[..., 0])
-            return qLogExpectedImprovement(
-                self.sampled, best, sampler=_sampler(_SAMPLES), objective=single, **options
+            options |= {"sampler": _sampler(_SAMPLES), "objective": single}
+            if pending is None or not meets.any():
+                return qLogExpectedImprovement(self.sampled, best, **options)
+            # This one measures a point's own gain, which the pending runs' would drown.
+            leader = self.runs[meets][gains[meets].argmax(0)]
+            return qLogNoisyExpectedImprovement(
+                self.sampled, leader, prune_baseline=False, cache_root=False, **options
             )
 
         front, reference = self.runs[:1], gains.amin(0) - 1
