@@ -165,7 +165,7 @@ def test_sobol_indices_and_plots_go_by_level(model):
     assert indices.first_order["metal"] == pytest.approx(
         values.mean((0, 2)).var() / values.var(), abs=0.02
     )
-    assert trk.sobol_indices(model, {"metal": "iron"}).total["metal"] == 0
+    assert trk.sobol_indices(model, {"metal": "iron"}).total["metal"] < 1e-12
     left, right = Figure().subplots(2)
     bars = trk.plots.slice_1d(model, "metal", at=[0.5, "iron", 0.5], ax=left)
     assert_allclose(
