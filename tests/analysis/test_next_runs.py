@@ -67,6 +67,12 @@ def test_limits_that_nothing_meets_get_the_closest_runs(model):
     assert found["limits_chance"].max() < 1e-3
 
 
+def test_a_good_run_outside_the_bounds_does_not_make_the_limits_likely(model):
+    with pytest.warns(UserWarning, match="No run is likely to meet the limits"):
+        found = trk.suggest(model, ["mass"], [], {"stress": (None, 0.5)}, bounds={"a": (0, 0.1)})
+    assert found["stress_mean"] == pytest.approx(0.81, abs=0.02)
+
+
 def test_with_no_objective_the_runs_go_where_the_model_knows_least():
     x = np.r_[np.linspace(0, 0.3, 8), np.linspace(0.7, 1, 8)][:, None]
     found = trk.suggest(fit(x, np.sin(25 * x)), n=2)["x1"]

@@ -60,14 +60,11 @@ class Search:
         pool = torch.cat([self.spread, *(self.space.around(near, share) for share in (0.01, 0.1))])
         pool = self._safest(pool.unique(dim=0))
         likely = bool(
-            (goals.excess(goals.fitted) == 0).any() or goals.chance(pool).max() >= _UNLIKELY
+            goals.chance(torch.cat([pool, self.space.built(self.done)])).max() >= _UNLIKELY
         )
         if not likely:
-            closest = self._best(goals.closeness(None), pool)
-            pool, likely = (
-                torch.cat([pool, closest]),
-                bool((goals.chance(closest) >= _UNLIKELY).any()),
-            )
+            pool = torch.cat([pool, self._best(goals.closeness(None), pool)])
+            likely = bool(goals.chance(pool[-1:]) >= _UNLIKELY)
         if likely and not goals.signs.any():
             self.explore(goals, count, pool)
             return True
