@@ -4,7 +4,6 @@ import copy
 import pickle
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import torch
@@ -147,6 +146,7 @@ def test_saved_copied_and_refitted_models_keep_their_levels(model, tmp_path):
 
 
 def test_exports_take_the_levels_names(model, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
     trk.save_onnx(model, tmp_path / "model.onnx")
     table = NEW.copy()
     table.loc[0, "metal"] = "tin"

@@ -3,7 +3,6 @@
 import io
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import torch
@@ -141,6 +140,7 @@ def test_a_wide_model_is_shown_on_one_screen_and_names_its_worst_output(wide):
 
 
 def test_a_wide_model_is_saved_exported_sampled_and_conditioned(wide, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
     unit, expected = curves(Z).abs().amax(0), wide.predict(Z[:3])
     wide.save(tmp_path / "m")
     assert trk.load(tmp_path / "m").summary() == wide.summary()
