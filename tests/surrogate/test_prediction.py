@@ -27,9 +27,8 @@ def test_one_point_is_predicted_as_among_many(config, outputs):
     many = model.predict(Z)
     for row, point in enumerate(Z):
         one = model.predict(point[None])
-        assert_allclose(
-            [one.mean, one.std], [many.mean[row, None], many.std[row, None]], 1e-4, strict=True
-        )
+        assert one.mean.shape == one.std.shape == many.mean[:1].shape
+        assert_allclose([one.mean[0], one.std[0]], [many.mean[row], many.std[row]], 1e-4)
     assert_allclose(
         model.predict(Z[:1], True).interval(),
         np.array(model.predict(Z, True).interval())[:, :1],
