@@ -97,7 +97,7 @@ class AveragedPath(SamplePath):
         design, like = system.design, system.weights
         assert system.interaction is not None
         assert system.added is not None
-        width = system.points(design.x).shape[-1]
+        width = system.points().shape[-1]
         draws = like.new_empty(*system.root_theta.shape[:-2], _FREQUENCIES, width)
         importance, self.system = _stretch(draws.normal_()), system
         self.frequencies, weights = system.correlation.frequencies(
