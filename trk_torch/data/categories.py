@@ -62,10 +62,11 @@ def inferred_columns(X: Any, numeric_too: bool) -> list[int]:
     """A data frame's columns of text. With ``numeric_too``, any of bool or category type too."""
     if not hasattr(X, "columns"):
         return []
-    found = []
+    found, table = [], None
     for k, dtype in enumerate(map(str.lower, map(str, getattr(X, "dtypes", ())))):
         if dtype.startswith(("category", "categorical", "enum", "bool", "obj", "str", "large_str")):
-            cells = [cell for cell in cells_of(X)[:, k] if not _is_blank(cell)]
+            table = cells_of(X) if table is None else table
+            cells = [cell for cell in table[:, k] if not _is_blank(cell)]
             words = sum(isinstance(cell, str) and _number(cell) is None for cell in cells)
             typed = dtype.startswith(("categor", "enum")) or all(map(_is_flag, cells))
             # A few words among numbers are slips, which get their own error.
